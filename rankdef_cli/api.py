@@ -1,0 +1,142 @@
+"""The two public functions, and the file-to-file run that the commands share."""
+
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rankdef_cli import pipeline
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import RankdefError, RankdefWarning, SettingsError, Warnings, naming
+from rankdef_cli.findings import Findings
+from rankdef_cli.io.audio_in import array_source, expand, open_source
+from rankdef_cli.io.audio_out import audio_writer, container_of, output_subtype
+from rankdef_cli.io.config import config_path, load_settings
+from rankdef_cli.io.dump import PsdDump
+from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
+from rankdef_cli.io.plot import Overview, check_plot_name
+from rankdef_cli.io.report import build_report, write_json
+from rankdef_cli.plan import make_plan
+from rankdef_cli.settings import Settings
+
+PathLike = str | os.PathLike[str]
+Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
+
+
+@dataclass(frozen=True)
+class Job:
+    source: str
+    target: str
+    dump_psd: str | None = None
+    report: str | None = None
+    plot: str | None = None
+
+    @property
+    def outputs(self) -> list[str]:
+        return [path for path in astuple(self)[1:] if path is not None]
+
+
+def enhance(samples: Any, rate: int, *, config: PathLike = "default", **options: Any) -> Array:
+    """Enhance an array shaped (samples, channels), and return mono samples on the same scale.
+
+    `options` are the command's, with underscores: `lead_in=1.5`, `noise=[(12, 14)]`, `rank=2`.
+    Failures raise RankdefError, and warnings are issued as RankdefWarning.
+    """
+    settings = load_settings(os.fspath(config), **options)
+    source, warn = array_source(samples, rate), Warnings(settings.strict)
+    blocks: list[Array] = []
+    with naming(source.name):
+        pipeline.run(source, make_plan(source, settings), settings, blocks.append, warn)
+    _issue(warn)
+    return np.concatenate(blocks)
+
+
+def enhance_file(
+    source: PathLike,
+    target: PathLike,
+    *,
+    config: PathLike = "default",
+    dump_psd: PathLike | None = None,
+    report: PathLike | None = None,
+    plot: PathLike | None = None,
+    **options: Any,
+) -> dict[str, Any]:
+    """Do what `rankdef enhance` does, in bounded memory, and return what `--report` would hold."""
+    settings = load_settings(os.fspath(config), **options)
+    sides = [None if path is None else os.fspath(path) for path in (dump_psd, report, plot)]
+    job, warn = Job(os.fspath(source), os.fspath(target), *sides), Warnings(settings.strict)
+    check_distinct(job.outputs, [config_path(os.fspath(config))])
+    result = run_job(job, settings, warn)[1]
+    _issue(warn)
+    return result
+
+
+def _issue(warn: Warnings) -> None:
+    for message in warn.messages:
+        warnings.warn(message, RankdefWarning, stacklevel=3)
+
+
+def files_read(source: str, settings: Settings) -> list[str]:
+    noise = expand(settings.noise_file) if settings.noise_file else []
+    return [*expand(source), *noise, *filter(None, [settings.array])]
+
+
+def run_job(
+    job: Job, settings: Settings, warn: Warnings, progress: Progress | None = None
+) -> tuple[Findings, dict[str, Any]]:
+    container_of(job.target)
+    check_distinct(job.outputs, files_read(job.source, settings))
+    if job.plot:
+        check_plot_name(job.plot)
+    if not settings.force:
+        for path in job.outputs:
+            _refuse_recording(path)
+    with naming(job.source), open_source(job.source, warn) as source, Outputs() as outputs:
+        plan = make_plan(source, settings)
+        subtype = output_subtype(job.target, settings.subtype, source.subtype)
+        done = 0
+        with audio_writer(outputs, job.target, source, subtype, warn) as write_audio:
+            report_file, plot_file = (
+                outputs.open(path) if path else None for path in (job.report, job.plot)
+            )
+            dump = PsdDump(outputs, job.dump_psd, plan, settings) if job.dump_psd else None
+            overview = Overview(plan.stft, settings) if plot_file else None
+
+            def write(samples: Array) -> None:
+                nonlocal done
+                write_audio(samples)
+                done += len(samples)
+                if progress:
+                    progress(done / source.rate, source.length and source.length / source.rate)
+
+            observers = [side.add for side in (dump, overview) if side]
+            findings = pipeline.run(source, plan, settings, write, warn, observers)
+        if dump:
+            dump.finish()
+        if overview and plot_file:
+            overview.draw(plot_file, source.name, findings)
+        report = build_report(
+            source, job.target, replace(settings, subtype=subtype), findings, warn.messages
+        )
+        if report_file:
+            write_json(report_file, report)
+    return findings, report
+
+
+def _refuse_recording(path: str) -> None:
+    """An existing output with several channels is most likely the input, named second."""
+    if is_stream(path) or not os.path.isfile(path):
+        return
+    try:
+        with open_source(path, lambda _: None, limits=False) as existing:
+            channels = existing.channels
+    except RankdefError:
+        return
+    if channels > 1:
+        raise SettingsError(
+            f"{path}: the output exists and has {channels} channels; are the arguments swapped? "
+            "The input comes first, and --force replaces it anyway"
+        )

@@ -1,0 +1,77 @@
+"""From a batch's entries to jobs, and the work that a worker does on one."""
+
+import os
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from rankdef_cli.api import Job, files_read, run_job
+from rankdef_cli.errors import RankdefError, Warnings, explain
+from rankdef_cli.io.job_list import Entry, check_unique
+from rankdef_cli.io.outputs import check_distinct
+from rankdef_cli.settings import Settings
+
+SIDE_EXTENSIONS = {"dump_psd": ".npz", "report": ".json", "plot": ".png"}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    source: str
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    summary: str = ""
+
+
+def plan_jobs(
+    entries: list[Entry], out_dir: str, sides: Collection[str], settings: Settings
+) -> tuple[list[Job], list[Outcome]]:
+    """The jobs, and the entries that have failed already. Clashes between them stop the whole batch."""
+    check_unique(entries)
+    root, jobs, failed = os.path.realpath(out_dir), [], []
+    for entry in entries:
+        target = os.path.join(os.path.abspath(out_dir), entry.name)
+        extra = {side: os.path.splitext(target)[0] + SIDE_EXTENSIONS[side] for side in sides}
+        job = Job(entry.source, target, **extra)
+        if entry.fault:
+            failed.append(Outcome(entry.source, entry.fault))
+        elif any(
+            os.path.commonpath([root, os.path.realpath(path)]) != root for path in job.outputs
+        ):
+            failed.append(
+                Outcome(
+                    entry.source,
+                    f"{entry.source}: {target} is a link that leads outside the output folder; remove the link",
+                )
+            )
+        else:
+            jobs.append(job)
+    inputs = {path: None for job in jobs for path in files_read(job.source, settings)}
+    check_distinct([path for job in jobs for path in job.outputs], list(inputs))
+    return jobs, failed
+
+
+def is_finished(job: Job) -> bool:
+    """Outputs appear whole or not at all, so one that exists is finished, unless the input is newer."""
+    try:
+        written = [os.stat(path) for path in job.outputs]
+    except OSError:
+        return False
+    changed = os.path.getmtime(job.source) if os.path.exists(job.source) else 0
+    return all(status.st_size and status.st_mtime >= changed for status in written)
+
+
+def work(job: Job, settings: Settings) -> Outcome:
+    warn = Warnings(settings.strict)
+    try:
+        os.makedirs(os.path.dirname(job.target), exist_ok=True)
+        findings, _ = run_job(job, settings, warn)
+    except Exception as error:
+        named = isinstance(error, RankdefError) and job.source in str(error)
+        return Outcome(job.source, explain(error) if named else f"{job.source}: {explain(error)}")
+    return Outcome(job.source, None, warn.messages, findings.summary())
+
+
+def died(job: Job) -> Outcome:
+    return Outcome(
+        job.source,
+        f"{job.source}: its worker died (out of memory, or killed); run again with --resume, perhaps with a lower -j",
+    )

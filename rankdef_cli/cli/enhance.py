@@ -1,0 +1,77 @@
+"""`rankdef enhance`."""
+
+from functools import partial
+from typing import Any
+
+import click
+
+from rankdef_cli.cli.console import progress_bar, say, warning
+from rankdef_cli.cli.options import (
+    PATH,
+    GroupedCommand,
+    examples,
+    option,
+    plot_option,
+    quiet_option,
+    settings_options,
+    verbose_option,
+)
+from rankdef_cli.errors import Warnings
+
+
+@click.command(
+    "enhance",
+    cls=GroupedCommand,
+    epilog=examples(
+        "rankdef enhance in.wav out.wav",
+        "rankdef enhance 'utt.CH*.wav' out.flac --lead-in 1.5",
+        "rankdef enhance in.wav out.wav --config paper --array mics.csv --doa 90",
+        "ffmpeg -i in.mkv -f wav - | rankdef enhance - - | sox - out.flac",
+    ),
+)
+@click.argument("source", metavar="IN", type=PATH)
+@click.argument("target", metavar="OUT", type=PATH)
+@settings_options()
+@option(
+    "Output", "--dump-psd", metavar="FILE.npz", type=PATH, help="Write every frame's PSD estimates."
+)
+@option(
+    "Output",
+    "--report",
+    metavar="FILE.json",
+    type=PATH,
+    help="Write the settings, the findings and the warnings.",
+)
+@plot_option
+@quiet_option
+@verbose_option
+def command(
+    source: str,
+    target: str,
+    config: str,
+    dump_psd: str | None,
+    report: str | None,
+    plot: str | None,
+    quiet: bool,
+    verbose: bool,
+    **options: Any,
+) -> None:
+    """Enhance one recording into one mono file.
+
+    IN is a file, - for a pipe, or a quoted pattern of mono files. OUT has IN's rate and length, in
+    the format of its extension; - writes WAV to a pipe.
+    """
+    from rankdef_cli.api import Job, run_job
+    from rankdef_cli.io.config import config_path, load_settings
+    from rankdef_cli.io.outputs import check_distinct
+
+    settings, job = load_settings(config, **options), Job(source, target, dump_psd, report, plot)
+    check_distinct(job.outputs, [config_path(config)])
+    with progress_bar("s", quiet=quiet) as progress:
+        findings, _ = run_job(
+            job, settings, Warnings(settings.strict, partial(warning, source)), progress
+        )
+    if not quiet:
+        say(findings.summary())
+    for talker in findings.talkers if verbose else ():
+        say(talker.summary())

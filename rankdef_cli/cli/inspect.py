@@ -1,0 +1,63 @@
+"""`rankdef inspect`."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from rankdef_cli.cli.options import (
+    PATH,
+    GroupedCommand,
+    examples,
+    option,
+    plot_option,
+    settings_options,
+)
+
+
+@click.command(
+    "inspect",
+    cls=GroupedCommand,
+    epilog=examples(
+        "rankdef inspect in.wav --plot in.png",
+        "rankdef inspect in.wav --array respeaker-usb-4 --json",
+    ),
+)
+@click.argument("source", metavar="IN", type=PATH)
+@settings_options(without=("subtype", "force"))
+@option("Output", "--json", "as_json", is_flag=True, help="Print JSON.")
+@plot_option
+def command(source: str, config: str, as_json: bool, plot: str | None, **options: Any) -> None:
+    """Show what enhance would find in a recording, with advice."""
+    from rankdef_cli.inspection import inspect
+    from rankdef_cli.io.config import load_settings
+
+    found = inspect(source, load_settings(config, **options), plot)
+    text = json.dumps(found, indent=2) if as_json else "\n".join(_lines(found))
+    click.echo(text.encode(errors="replace").decode())
+
+
+def _lines(found: dict[str, Any]) -> Iterator[str]:
+    yield "{name}: {channels} channels, {rate} Hz, {subtype}, {seconds:.2f} s\n".format(
+        **found["input"]
+    )
+    yield "channel  RMS dBFS  peak dBFS  verdict"
+    for row in found["channels"]:
+        rms, peak = ("-inf" if row[key] is None else row[key] for key in ("rms_db", "peak_db"))
+        yield f"{row['channel']:7}  {rms:>8}  {peak:>9}  {row['verdict']}" + ", reference" * (
+            row["channel"] == found["reference"]
+        )
+    lead_in = f"{found['lead_in']:.2f} s" if found["lead_in"] else "none"
+    yield f"\nlead-in     {lead_in}" + ", noise as given" * (found["noise_source"] == "given")
+    if found["snr_db"] is not None:
+        yield f"SNR         {found['snr_db']:.0f} dB, estimated"
+    if found["rank_by_band"]:
+        yield "noise rank  " + ", ".join(
+            f"{band} Hz: {rank}" for band, rank in found["rank_by_band"].items()
+        )
+    if found["azimuth"] is not None:
+        yield f"direction   azimuth {found['azimuth']:.0f} degrees, elevation {found['elevation']:.0f}"
+    yield ""
+    yield from (f"Warning: {message}." for message in found["warnings"])
+    yield from found["advice"]

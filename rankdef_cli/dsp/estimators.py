@@ -1,0 +1,200 @@
+"""The closed-form ML estimators of φ_R, φ_S and Ψ_v, and the MVDR beamformer built on them.
+
+Laufer, Laufer-Goldshtein and Gannot, "ML Estimation and CRBs for Reverberation, Speech and Noise
+PSDs in Rank-Deficient Noise Field", section III.
+
+With Γ = L Lᴴ and L⁻¹[g V] = Q R, the reverberation is white in z = Qᴴ L⁻¹ y. Row 0 of z alone
+holds speech, rows 1 to T (z_u) hold noise and reverberation, and the rest reverberation alone.
+Every estimate is then an average of a few products of those rows, and R_y is never formed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from rankdef_cli.dsp.linalg import TINY, adjoint, as_real, power, transform, whitener
+from rankdef_cli.dsp.types import Array
+
+# Takes products shaped (count, bins, frames) to their local means.
+Average = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Each is (bins, frames). The PSDs are unbiased, so they can be negative."""
+
+    beam: Array  # the MVDR output
+    residual_psd: Array  # φ_RE, the interference left in it
+    speech_psd: Array  # φ_S
+    reverb_psd: Array  # φ_R
+    noise_psd_matrix: Array | None  # Ψ_v, (bins, frames, T, T), when asked for
+
+
+class Estimator(Protocol):
+    def __call__(
+        self, spectra: Array, band: slice, average: Average, with_noise: bool
+    ) -> Estimates:
+        """Estimates for `spectra`, which holds the bins `band`."""
+
+
+@dataclass(frozen=True)
+class MaximumLikelihood:
+    """The filters that a Model fixes. Build one with `design`."""
+
+    rotation: Array  # Qᴴ L⁻¹ with row 0 divided by r = R[0,0], (bins, mics, mics)
+    coupling: Array  # c: how z_u's noise appears in row 0, (bins, T)
+    diffuse_gain: Array  # 1/|r|², (bins,)
+    reverb_shares: Array  # 1/(N-1-T) on the rows of reverberation alone, (bins, mics)
+    noise_rows: Array  # whether a bin uses that row of z_u, (bins, T)
+    to_basis: Array  # from z_u to V's coordinates, (bins, T, T)
+    blocking: bool
+
+    @classmethod
+    def design(
+        cls, steering: Array, coherence: Array, noise_basis: Array, *, blocking: bool = False
+    ) -> "MaximumLikelihood":
+        """For g (bins, N), Γ (bins, N, N) and V (bins, N, T), whose unused last columns are zero."""
+        mics, rank = noise_basis.shape[1:]
+        white = whitener(coherence)
+        unitary, upper = np.linalg.qr(white @ np.dstack([steering, noise_basis]), mode="complete")
+        used, lead = noise_basis.any(axis=1), upper[:, 0, :1]
+        unused = np.eye(rank) * ~used[:, None]
+        to_basis = np.linalg.inv(upper[:, 1 : rank + 1, 1:] + unused) - unused
+        rotation = adjoint(unitary) @ white
+        rotation[:, 0] /= lead
+        reverb_rows = np.arange(mics) > used.sum(1, keepdims=True)
+        real = steering.real.dtype
+        return cls(
+            rotation.astype(steering.dtype),
+            ((upper[:, :1, 1:] @ to_basis)[:, 0] / lead).astype(steering.dtype),
+            (1 / power(lead[:, 0])).astype(real),
+            (reverb_rows / np.maximum(reverb_rows.sum(1, keepdims=True), 1)).astype(real),
+            used,
+            to_basis.astype(steering.dtype),
+            blocking,
+        )
+
+    def __call__(
+        self, spectra: Array, band: slice, average: Average, with_noise: bool
+    ) -> Estimates:
+        rotated, rank = transform(self.rotation[band], spectra), self.noise_rows.shape[1]
+        reverb_power = (
+            np.square(as_real(rotated)) @ self.reverb_shares[band].repeat(2, 1)[..., None]
+        )[..., 0]
+        rows = np.ascontiguousarray(rotated[..., : rank + 1].transpose(2, 0, 1))
+        noise, used = rows[1:], self.noise_rows[band].T
+        noise[~used] = 0
+        coupling, diffuse_gain = self.coupling[band].T[..., None], self.diffuse_gain[band, None]
+        nulled = rows[0] - _dot(coupling, noise)  # w_sᴴ y
+
+        crossed = [*(noise * nulled.conj())] if self.blocking else []
+        means = average(np.stack([reverb_power, power(nulled), *_outer(noise), *_split(crossed)]))
+        reverb, nulled_power, noise_means = means[0], means[1], means[2 : 2 + rank**2]
+
+        # The MVDR gives up a null wherever the noise is weak: it adds back c (I - W) z_u.
+        floor = reverb + TINY
+        cancelled = _cancellation(coupling, noise_means, floor)
+        kept = coupling - cancelled
+        residual = floor * (diffuse_gain + _dot(cancelled, coupling.conj()).real)
+        if self.blocking and rank:
+            cross = means[2 + rank**2 :: 2] + 1j * means[3 + rank**2 :: 2]
+            # wᴴ(R_y - Φ_i)w with the raw Ψ_v: the terms in S cancel, leaving these.
+            correction = 2 * _dot(kept, cross + reverb * coupling.conj()).real
+        else:
+            correction = 0
+        speech = nulled_power - reverb * (diffuse_gain + power(coupling).sum(0)) + correction
+        matrix = None
+        if with_noise:
+            excess = _hermitian(noise_means, rank) - reverb[..., None, None] * np.eye(
+                rank, dtype=reverb.dtype
+            )
+            # A X Aᴴ as one product with A ⊗ conj(A), since numpy is slow on many tiny matrices.
+            to_basis, shape = self.to_basis[band], excess.shape
+            both = np.einsum("bik,bjl->bklij", to_basis, to_basis.conj()).reshape(
+                len(excess), rank**2, rank**2
+            )
+            matrix = (excess.reshape(*shape[:2], rank**2) @ both).reshape(shape)
+        return Estimates(nulled + _dot(kept, noise), residual, speech, reverb, matrix)
+
+
+@dataclass(frozen=True)
+class SingleChannel:
+    """With one microphone nothing can be blocked, so the noise frames' PSD stands for all interference."""
+
+    noise_psd: Array  # (bins, 1)
+
+    def __call__(
+        self, spectra: Array, band: slice, average: Average, with_noise: bool
+    ) -> Estimates:
+        total = average(power(spectra[None, ..., 0]))[0]
+        residual = np.broadcast_to(self.noise_psd[band] + TINY, total.shape)
+        matrix = np.zeros((*total.shape, 0, 0), spectra.dtype) if with_noise else None
+        return Estimates(spectra[..., 0].copy(), residual, total - residual, residual, matrix)
+
+
+def _dot(left: Array, right: Array) -> Array:
+    """Σ over the first axis, which is short."""
+    if not len(left):
+        return np.zeros(1, right.dtype)
+    total: Array = left[0] * right[0]
+    for a, b in zip(left[1:], right[1:], strict=True):
+        total += a * b
+    return total
+
+
+def _split(values: list[Array]) -> list[Array]:
+    return [part for value in values for part in (value.real, value.imag)]
+
+
+def _outer(rows: Array) -> list[Array]:
+    """The T² real numbers of z zᴴ: its diagonal, then its upper triangle."""
+    pairs = [(i, j) for i in range(len(rows)) for j in range(i + 1, len(rows))]
+    return [*map(power, rows), *_split([rows[i] * rows[j].conj() for i, j in pairs])]
+
+
+def _hermitian(parts: Array, rank: int) -> Array:
+    """The matrices, (bins, frames, T, T), whose real numbers `_outer` listed."""
+    matrices = np.zeros((*parts.shape[1:], rank, rank), np.result_type(parts, np.complex64))
+    upper = np.moveaxis(parts[rank::2] + 1j * parts[rank + 1 :: 2], 0, -1)
+    rows, columns = np.triu_indices(rank, 1)
+    matrices[..., range(rank), range(rank)] = np.moveaxis(parts[:rank], 0, -1)
+    matrices[..., rows, columns], matrices[..., columns, rows] = upper, upper.conj()
+    return matrices
+
+
+def _cancellation(coupling: Array, parts: Array, reverb: Array) -> Array:
+    """c W, where W = Ψ'(Ψ' + φ_R I)⁻¹ and Ψ' is S - φ_R I with its eigenvalues clipped at 0.
+
+    W has S's eigenvectors, and 1 - φ_R / max(s, φ_R) for each eigenvalue s. Returns (T, bins, frames).
+    """
+    rank = len(coupling)
+    if rank <= 1:
+        return coupling * (1 - reverb / np.maximum(parts, reverb))  # type: ignore[no-any-return]
+    if rank == 2:
+        # Any function of a 2 x 2 matrix is a I + b S. In units of the trace, nothing overflows.
+        unit = 1 / (parts[0] + parts[1] + reverb)
+        middle, skew = (parts[0] + parts[1]) * unit / 2, (parts[0] - parts[1]) * unit / 2
+        level, corner = reverb * unit, np.empty(unit.shape, coupling.dtype)
+        radius = np.sqrt(skew**2 + (parts[2] * unit) ** 2 + (parts[3] * unit) ** 2) + 1e-12
+        high, low = (
+            level / np.maximum(value, level) for value in (middle + radius, middle - radius)
+        )
+        mean, slope = 1 - (high + low) / 2, (low - high) / (2 * radius)
+        skew, corner.real, corner.imag = (
+            slope * skew,
+            slope * unit * parts[2],
+            slope * unit * parts[3],
+        )
+        first, second = coupling
+        return np.stack(
+            [
+                first * (mean + skew) + second * corner.conj(),
+                first * corner + second * (mean - skew),
+            ]
+        )
+    values, vectors = np.linalg.eigh(_hermitian(parts, rank))
+    shares = 1 - reverb[..., None] / np.maximum(values, reverb[..., None])
+    projected = np.einsum("ib,bfij->bfj", coupling[..., 0], vectors) * shares
+    return np.einsum("bfj,bfij->ibf", projected, vectors.conj())  # type: ignore[no-any-return]

@@ -1,0 +1,86 @@
+"""Small operations on stacks of vectors and Hermitian matrices."""
+
+import numpy as np
+
+from rankdef_cli.dsp.types import Array
+
+# Keeps divisions finite in digital silence. The pipeline scales its input to a peak near 1, so
+# this is relative: 250 dB down.
+TINY = 1e-25
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def power(values: Array) -> Array:
+    result: Array = values.real**2 + values.imag**2
+    return result
+
+
+def as_real(values: Array) -> Array:
+    """A view with real and imaginary parts interleaved along the last axis."""
+    return values.view(values.real.dtype)
+
+
+def energy(vectors: Array) -> Array:
+    """|v|² along the last axis, which must be contiguous."""
+    parts = as_real(vectors)
+    result: Array = np.square(parts) @ np.ones(parts.shape[-1], parts.dtype)
+    return result
+
+
+def mean_diagonal(matrices: Array) -> Array:
+    result: Array = np.einsum("...ii->...", matrices).real / matrices.shape[-1]
+    return result
+
+
+def loaded(matrices: Array, loading: float) -> Array:
+    """Add `loading` times the mean diagonal to the diagonal."""
+    extra = loading * mean_diagonal(matrices) + TINY
+    result: Array = matrices + extra[..., None, None] * np.eye(matrices.shape[-1])
+    return result
+
+
+def gram(parts: Array) -> Array:
+    """Σ v vᴴ over the rows of `as_real(v)`. numpy runs AᵀA as a rank-k update, at half the cost."""
+    real = parts.swapaxes(-1, -2) @ parts
+    result = np.empty((*real.shape[:-2], real.shape[-1] // 2, real.shape[-1] // 2), np.complex128)
+    result.real = real[..., ::2, ::2] + real[..., 1::2, 1::2]
+    result.imag = real[..., 1::2, ::2] - real[..., ::2, 1::2]
+    return result
+
+
+def covariance(spectra: Array, weights: Array | None = None) -> Array:
+    """The weighted mean of y yᴴ over frames, in double precision. Returns (bins, mics, mics)."""
+    parts = as_real(np.ascontiguousarray(spectra))
+    if weights is None:
+        return gram(parts) / max(spectra.shape[-2], 1)
+    shares = weights / (weights.sum(-1, keepdims=True) + TINY)
+    return gram(parts * np.sqrt(shares).astype(parts.dtype)[..., None])
+
+
+def whitener(matrices: Array) -> Array:
+    """L⁻¹, where L Lᴴ is the matrix. Rounding can leave a singular one indefinite: load it."""
+    loading = 1e-7
+    while True:
+        try:
+            return np.linalg.inv(np.linalg.cholesky(matrices))
+        except np.linalg.LinAlgError:
+            if loading > 1:
+                raise
+            matrices, loading = loaded(matrices, loading), 10 * loading
+
+
+def real_form(matrices: Array, dtype: np.dtype[np.generic]) -> Array:
+    """R such that as_real(x) @ R is as_real(x @ M). BLAS multiplies narrow real matrices several times faster."""
+    *stack, rows, columns = matrices.shape
+    pairs = np.empty((*stack, rows, 2, columns), dtype)
+    pairs[..., 0, :], pairs[..., 1, :] = matrices, 1j * matrices
+    return as_real(pairs).reshape(*stack, 2 * rows, 2 * columns)
+
+
+def transform(matrices: Array, spectra: Array) -> Array:
+    """M y in every frame, in the precision of the spectra. Returns (bins, frames, rows)."""
+    result: Array = as_real(spectra) @ real_form(matrices.swapaxes(-1, -2), spectra.dtype)
+    return result.view(spectra.dtype)

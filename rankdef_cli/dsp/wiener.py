@@ -1,0 +1,42 @@
+"""The single-channel half of the multichannel Wiener filter: H = γ / (γ + 1), above a floor.
+
+All arrays are (bins, frames).
+"""
+
+import numpy as np
+
+from rankdef_cli.dsp.types import Array
+
+
+def direct_gain(speech_psd: Array, residual_psd: Array, *, floor: float) -> Array:
+    """γ = φ_S / φ_RE."""
+    speech = np.maximum(speech_psd, 0)
+    gain: Array = np.maximum(speech / (speech + residual_psd), floor)
+    return gain
+
+
+def decision_directed_gain(
+    beam_power: Array, residual_psd: Array, previous: Array, *, beta: float, floor: float
+) -> tuple[Array, Array]:
+    """γ(m) = β |ŝ(m-1)|² / φ_RE(m-1) + (1-β) max(|beam|² / φ_RE - 1, 0).
+
+    `previous`, (bins,), is |ŝ|² / φ_RE in the frame before. Returns the gain and the next `previous`.
+    The recursion is not linear, so this is the one loop over frames.
+    """
+    ratios = np.ascontiguousarray((beam_power / residual_psd).T)
+    gains = 1 + (1 - beta) * np.maximum(ratios - 1, 0)
+    for gain, ratio in zip(gains, ratios, strict=True):
+        np.maximum(1 - 1 / (gain + beta * previous), floor, out=gain)
+        previous = gain * gain * ratio
+    return gains.T, previous
+
+
+def discount_leakage(residual_psd: Array, speech_psd: Array, noise_psd: Array) -> Array:
+    """Draw φ_RE down towards `noise_psd`, the beam's noise in the pauses, where speech dominates.
+
+    Not in the paper. No steering vector blocks real speech fully, and what leaks is taken for
+    reverberation, so the postfilter would cut into the loudest speech.
+    """
+    presence = direct_gain(speech_psd, residual_psd, floor=0) ** 2
+    lowest = np.maximum(np.minimum(noise_psd / residual_psd, 1), 1e-6)
+    return residual_psd * lowest**presence  # type: ignore[no-any-return]

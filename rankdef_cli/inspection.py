@@ -1,0 +1,99 @@
+"""What `enhance` would find in a recording, and advice that follows from it."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from rankdef_cli import pipeline
+from rankdef_cli.api import files_read
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import Warnings, naming
+from rankdef_cli.findings import Findings
+from rankdef_cli.io.audio_in import open_source
+from rankdef_cli.io.outputs import Outputs, check_distinct
+from rankdef_cli.io.plot import Overview, check_plot_name
+from rankdef_cli.io.report import FORMAT_VERSION, describe_input
+from rankdef_cli.plan import make_plan
+from rankdef_cli.settings import Settings
+
+_FULL_SCALE = 0.999
+
+
+def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
+    """Runs the whole pipeline and keeps no audio, so that it sees just what `enhance` sees."""
+    warn = Warnings(settings.strict)
+    if plot:
+        check_plot_name(plot)
+        check_distinct([plot], files_read(name, settings))
+    with naming(name), open_source(name, warn) as source, Outputs() as outputs:
+        plan = make_plan(source, settings)
+        squares, peaks, clipped = np.zeros((3, source.channels))
+
+        def read(count: int) -> Array:
+            block = source.read(count)
+            sizes = np.abs(block.T, order="C", dtype=float)
+            with np.errstate(over="ignore"):
+                squares[:] += np.vecdot(sizes, sizes)
+            peaks[:] = np.maximum(peaks, sizes.max(1, initial=0))
+            clipped[:] += ((sizes >= _FULL_SCALE) & (sizes <= 1)).sum(1)
+            return block
+
+        picture = (outputs.open(plot), Overview(plan.stft, settings)) if plot else None
+        observers = [picture[1].add] if picture else []
+        findings = pipeline.run(
+            replace(source, read=read), plan, settings, lambda _: None, warn, observers
+        )
+        if picture:
+            picture[1].draw(picture[0], source.name, findings)
+
+    def verdict(channel: int) -> str:
+        if channel not in plan.channels:
+            return "not selected"
+        return findings.left_out.get(channel, "ok" if channel in findings.used else "dead")
+
+    channels = [
+        {
+            "channel": i + 1,
+            "rms_db": _decibels(np.sqrt(squares[i] / findings.samples)),
+            "peak_db": _decibels(peaks[i]),
+            "verdict": verdict(i + 1),
+        }
+        for i in range(source.channels)
+    ]
+    first = asdict(findings.talkers[0]) if findings.talkers else {}
+    return {
+        "format_version": FORMAT_VERSION,
+        "input": describe_input(source, findings),
+        "channels": channels,
+        "reference": findings.reference,
+        "lead_in": findings.lead_in or 0.0,
+        "noise_source": findings.noise_source,
+        **{key: first.get(key) for key in ("rank_by_band", "snr_db", "azimuth", "elevation")},
+        "warnings": warn.messages,
+        "advice": list(_advice(findings, source.rate, clipped.max() / findings.samples))
+        or ["Nothing to change: run rankdef enhance with no options."],
+    }
+
+
+def _decibels(amplitude: float) -> float | None:
+    return round(20 * float(np.log10(amplitude)), 1) if 0 < amplitude < np.inf else None
+
+
+def _advice(findings: Findings, rate: int, clipped_share: float) -> Iterator[str]:
+    if not findings.talkers:
+        yield "No talker was found. Check that this is the right file, and that the microphones were on."
+        return
+    if findings.left_out:
+        yield f"Check the microphone and wiring of channel {', '.join(map(str, sorted(findings.left_out)))}. Bad channels are left out for you."
+    if findings.noise_source == "pauses":
+        yield "There is no lead-in. If you know a stretch of noise alone, give --noise START:END; next time, record a second before anyone speaks."
+    if len(findings.used) < 4:
+        yield "Four or more microphones would remove much more."
+    if clipped_share > 1e-4:
+        yield "The recording clips, which cannot be undone. Record at a lower gain."
+    if (findings.talkers[0].snr_db or 0) < 0:
+        yield "The noise is louder than the talker. Give --lead-in or --noise to be sure that the right sound is kept, and move closer if you can."
+    if findings.samples < 3 * rate:
+        yield "The recording is short. With five seconds or more, more reverberation is removed."

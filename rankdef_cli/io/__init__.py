@@ -1,0 +1,1 @@
+"""Files and pipes: audio, geometry, and the side outputs."""

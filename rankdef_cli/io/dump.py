@@ -1,0 +1,101 @@
+"""The PSD dump: an .npz whose arrays wait on disk until their lengths are known."""
+
+import shutil
+import zipfile
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.filtering import Filtered, is_least_squares
+from rankdef_cli.io.outputs import Outputs
+from rankdef_cli.learn.model import Model
+from rankdef_cli.learn.noise_basis import rank_limit
+from rankdef_cli.plan import Plan
+from rankdef_cli.settings import Settings
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class _Growing:
+    """An array that grows along its first axis."""
+
+    file: IO[bytes]
+    dtype: np.dtype[np.generic]
+    shape: tuple[int, ...]
+
+
+class PsdDump:
+    def __init__(self, outputs: Outputs, path: str, plan: Plan, settings: Settings) -> None:
+        self._outputs, self._path, self._plan, self._settings = outputs, path, plan, settings
+        self._file = outputs.open(path)
+        # The least-squares estimators have no basis, so their dump has none.
+        self._rank = (
+            0
+            if settings.estimator.endswith("ls")
+            else rank_limit(len(plan.channels), settings.rank)
+        )
+        self._arrays: dict[str, _Growing] = {}
+        self._model: Model | None = None
+        self._append("format_version", np.array([FORMAT_VERSION]))
+        self._arrays["format_version"].shape = ()
+        self._append("frequencies", plan.stft.frequencies)
+        self._append("channels", np.array(plan.channels))
+
+    def add(self, filtered: Filtered) -> None:
+        stretch, stft = filtered.stretch, self._plan.stft
+        if stretch.model is not self._model:
+            self._model = stretch.model
+            self._add_model(filtered)
+        bins, frames = filtered.gain.shape
+        with np.errstate(over="ignore"):  # past single precision, a PSD is infinite
+            density = (stft.density_scale * filtered.scale * filtered.scale).astype(np.float32)
+        self._append("times", stft.centres(stretch.first + np.arange(frames)))
+        self._append("gain", filtered.gain.T.astype(np.float32))
+        for name, psd in filtered.psds(self._settings).items():
+            self._append(name, psd.T.astype(np.float32) * density)
+        matrix = np.zeros((frames, bins, self._rank, self._rank), np.complex64)
+        if not is_least_squares(stretch.model, self._settings):
+            estimate = np.asarray(filtered.estimates.noise_psd_matrix).swapaxes(0, 1)
+            matrix[..., : estimate.shape[2], : estimate.shape[2]] = (
+                estimate * density[:, None, None]
+            )
+        self._append("noise_psd_matrix", matrix)
+
+    def _add_model(self, filtered: Filtered) -> None:
+        """Its parts for the channels as recorded: without the learning's gains, and 0 where left out."""
+        model, layout = filtered.stretch.model, filtered.stretch.layout
+        restore = np.zeros((len(self._plan.channels), len(layout.rows)))
+        restore[layout.rows, range(len(layout.rows))] = layout.gains[layout.reference] / np.array(
+            layout.gains
+        )
+        basis = model.noise_basis[..., : self._rank]
+        basis = np.pad(basis, ((0, 0), (0, 0), (0, self._rank - basis.shape[2])))
+        self._append("model_starts", np.array([filtered.stretch.first]))
+        self._append("steering", (model.steering @ restore.T)[None])
+        self._append("noise_basis", (restore @ basis)[None])
+        self._append("coherence", (restore @ model.coherence @ restore.T)[None])
+
+    def _append(self, name: str, rows: Array) -> None:
+        if name not in self._arrays:
+            self._arrays[name] = _Growing(self._outputs.scratch(self._path), rows.dtype, (0,))
+        array = self._arrays[name]
+        array.file.write(rows.astype(array.dtype, copy=False).tobytes())
+        array.shape = (array.shape[0] + len(rows), *rows.shape[1:])
+
+    def finish(self) -> None:
+        with zipfile.ZipFile(self._file, "w") as archive:
+            for name, array in self._arrays.items():
+                # A ZipInfo has a fixed date, so the same run gives the same bytes.
+                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                    header = {
+                        "descr": array.dtype.str,
+                        "fortran_order": False,
+                        "shape": array.shape,
+                    }
+                    np.lib.format.write_array_header_1_0(member, header)
+                    array.file.seek(0)
+                    shutil.copyfileobj(array.file, member, 1 << 20)
+                array.file.truncate(0)

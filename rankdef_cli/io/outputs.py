@@ -1,0 +1,208 @@
+"""Outputs that appear whole or not at all, and never in place of an input."""
+
+import errno
+import io
+import os
+import secrets
+import shutil
+import signal
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import IO, Any
+
+from rankdef_cli.errors import RankdefError, SettingsError
+
+_REMEDIES = {
+    errno.ENOSPC: "free some space",
+    errno.EDQUOT: "free some space",
+    errno.EFBIG: "raise the file size limit",
+    errno.ENOENT: "create its folder first",
+    errno.EPIPE: "the program that reads it stopped early",
+    errno.EISDIR: "name a file in it",
+}
+
+
+def is_stream(path: str) -> bool:
+    """Standard output, a descriptor, a device or a FIFO: written to, never replaced."""
+    if path in ("-", "/dev/stdout", "/dev/stderr") or path.startswith(
+        ("/dev/fd/", "/proc/self/fd/")
+    ):
+        return True
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def identity(path: str, descriptor: int) -> object:
+    """Equal for two names of one file. `descriptor` is the one that "-" stands for."""
+    try:
+        status = os.stat(descriptor if path == "-" else path)
+    except OSError:
+        return os.path.realpath(path)
+    shared = stat.S_ISCHR(status.st_mode) or (stat.S_ISSOCK(status.st_mode) and descriptor == 0)
+    return object() if shared else (status.st_dev, status.st_ino)
+
+
+def check_distinct(outputs: Sequence[str], inputs: Sequence[str]) -> None:
+    taken = {identity(path, 0): f"the input {path}" for path in inputs}
+    for path in outputs:
+        key = identity(path, 1)
+        if key in taken:
+            raise SettingsError(
+                f"{path}: the same file as {taken[key]}; choose another output name"
+            )
+        taken[key] = f"the output {path}"
+    if outputs.count("-") > 1:
+        raise SettingsError("only one output can go to standard output; name files for the others")
+
+
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        remedy = _REMEDIES.get(error.errno or 0, "check the path and its permissions")
+        name = "standard output" if path == "-" else path
+        raise RankdefError(f"{name}: cannot write it ({error.strerror}); {remedy}") from error
+
+
+class _NamedFile(io.FileIO):
+    """A descriptor whose write errors name the output that it stands for."""
+
+    def __init__(self, descriptor: int, path: str, rewindable: bool) -> None:
+        super().__init__(descriptor, "r+" if rewindable else "w")
+        self.path, self.rewindable = path, rewindable
+
+    def seekable(self) -> bool:
+        return self.rewindable
+
+    def write(self, data: Any) -> int:
+        with _naming(self.path):
+            return super().write(data)
+
+
+@dataclass
+class _Pending:
+    path: str
+    file: io.BufferedWriter | io.BufferedRandom
+    target: str | None = None  # the regular file to replace
+    temporary: str | None = None  # this file's name, while it has one
+    stream: "_Pending | None" = None  # where a spooled file goes at the end
+
+
+class Outputs:
+    """Files that take their names together when the `with` block ends well, or else vanish."""
+
+    def __init__(self) -> None:
+        self._pending: list[_Pending] = []
+
+    def __enter__(self) -> "Outputs":
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        try:
+            if kind is None:
+                self._commit()
+        finally:
+            for pending in self._pending:
+                with suppress(OSError):
+                    pending.file.raw.close()  # drops what is still buffered
+                if pending.temporary:
+                    with suppress(OSError):
+                        os.unlink(pending.temporary)
+
+    def open(self, path: str, *, live: bool = False) -> IO[bytes]:
+        """A seekable file, unless `path` is a stream and `live` asks to write straight to it."""
+        with _naming(path):
+            if not is_stream(path):
+                return self._open_beside(path).file
+            if path == "-" and sys.stdout.isatty() and live:
+                raise SettingsError("standard output is a terminal; pipe it on, or name a file")
+            descriptor = os.dup(1) if path == "-" else os.open(path, os.O_WRONLY | os.O_APPEND)
+            stream = _Pending(path, io.BufferedWriter(_NamedFile(descriptor, path, False)))
+            self._pending.append(stream)
+            if live:
+                return stream.file
+            self._pending.append(_Pending(path, self.scratch(path), stream=stream))
+            return self._pending[-1].file
+
+    def scratch(self, path: str) -> io.BufferedRandom:
+        """A nameless file on the disk of the output `path`."""
+        folder = None if is_stream(path) else os.path.dirname(os.path.realpath(path))
+        with _naming(path), tempfile.TemporaryFile(dir=folder) as file:
+            scratch = io.BufferedRandom(_NamedFile(os.dup(file.fileno()), path, True))
+        self._pending.append(_Pending(path, scratch))
+        return scratch
+
+    def _open_beside(self, path: str) -> _Pending:
+        target, temporary = os.path.realpath(path), None
+        if os.path.isdir(target) or path.endswith(os.sep):
+            raise IsADirectoryError(errno.EISDIR, "it is a folder")
+        with suppress(FileNotFoundError):
+            os.stat(target)  # a name that is too long fails now, not after the work
+        try:
+            # A file with no name leaves nothing behind, even after SIGKILL.
+            os.stat("/proc/self/fd")
+            descriptor = os.open(os.path.dirname(target), os.O_TMPFILE | os.O_RDWR, 0o666)
+        except (AttributeError, OSError):
+            temporary = _temporary_name(target)
+            flags = os.O_CREAT | os.O_EXCL | os.O_RDWR | getattr(os, "O_BINARY", 0)
+            descriptor = os.open(temporary, flags, 0o666)
+        file = io.BufferedRandom(_NamedFile(descriptor, path, True))
+        self._pending.append(_Pending(path, file, target, temporary))
+        return self._pending[-1]
+
+    def _commit(self) -> None:
+        for pending in self._pending:
+            pending.file.flush()
+            if pending.stream:
+                os.lseek(pending.file.fileno(), 0, os.SEEK_SET)
+                shutil.copyfileobj(pending.file.raw, pending.stream.file)
+                pending.stream.file.flush()
+        # The first output is renamed last: make and --resume take it as the mark of finished work.
+        files = [(p, p.target) for p in reversed(self._pending) if p.target]
+        with _uninterrupted():
+            for pending, target in files:
+                with _naming(pending.path):
+                    _name_beside(pending, target)
+            for pending, target in files:
+                with _naming(pending.path):
+                    os.replace(str(pending.temporary), target)
+                pending.temporary = None
+
+
+def _name_beside(pending: _Pending, target: str) -> None:
+    """Close a finished file under a temporary name, with the mode of the one that it replaces."""
+    if pending.temporary is None:
+        pending.temporary = _temporary_name(target)
+        folder = os.open("/proc/self/fd", os.O_RDONLY)
+        try:
+            os.link(str(pending.file.fileno()), pending.temporary, src_dir_fd=folder)
+        finally:
+            os.close(folder)
+    pending.file.close()
+    with suppress(OSError):
+        shutil.copymode(target, pending.temporary)
+
+
+def _temporary_name(target: str) -> str:
+    return os.path.join(os.path.dirname(target), f".rankdef-{secrets.token_hex(6)}.tmp")
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold SIGINT and SIGTERM back until the block ends."""
+    held: list[int] = []
+    previous = {}
+    with suppress(ValueError):  # only the main thread is ever interrupted
+        for number in (signal.SIGINT, signal.SIGTERM):
+            previous[number] = signal.signal(number, lambda number, _: held.append(number))
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+        if held:
+            signal.raise_signal(held[0])

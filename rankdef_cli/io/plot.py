@@ -1,0 +1,157 @@
+"""Pictures: an overview of a run, and estimator errors beside their bounds."""
+
+import os
+from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from rankdef_cli.dsp.linalg import power
+from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import SettingsError, require
+from rankdef_cli.filtering import Filtered
+from rankdef_cli.findings import Findings
+from rankdef_cli.io.outputs import is_stream
+from rankdef_cli.settings import Settings
+
+MAX_COLUMNS = 2048  # when a picture has this many, pairs of them are merged
+_RANGE_DB = 70
+_PANELS = ("Input, reference microphone", "Speech PSD", "Output", "Reverberation PSD", "Noise PSD")
+
+
+def check_plot_name(path: str) -> None:
+    """Fail before the work, not after it."""
+    if os.path.splitext(path)[1].lower() != ".png" and not is_stream(path):
+        raise SettingsError(f"{path}: a plot is a PNG; give a name that ends in .png")
+    require("matplotlib.figure", "plot")
+
+
+def new_figure(width: float, height: float) -> Any:
+    return require("matplotlib.figure", "plot").Figure(
+        (width, height), dpi=100, layout="constrained"
+    )
+
+
+class Overview:
+    """Averages a run's frames into a bounded number of columns."""
+
+    def __init__(self, stft: Stft, settings: Settings) -> None:
+        self._stft, self._settings = stft, settings
+        self._sums = np.zeros((MAX_COLUMNS, len(_PANELS), len(stft.frequencies)), np.float32)
+        self._counts = np.zeros((MAX_COLUMNS, 2))  # frames, and noise frames
+        self._width = 1  # frames in a column
+        self._scale: float | None = None
+
+    def add(self, filtered: Filtered) -> None:
+        stretch, psds = filtered.stretch, filtered.psds(self._settings)
+        frames = stretch.first + np.arange(filtered.gain.shape[1])
+        while frames[-1] >= MAX_COLUMNS * self._width:
+            for array in (self._sums, self._counts):
+                array[: MAX_COLUMNS // 2] = array[::2] + array[1::2]
+                array[MAX_COLUMNS // 2 :] = 0
+            self._width *= 2
+        heard = power(stretch.spectra[:, stretch.start :, stretch.layout.reference])
+        panels = np.stack(
+            [
+                heard,
+                psds["speech_psd"],
+                power(filtered.output),
+                psds["reverb_psd"],
+                psds["noise_psd"],
+            ]
+        )
+        if heard.any():
+            self._scale = self._scale or filtered.scale
+            panels *= min(filtered.scale / self._scale, 1e12) ** 2
+        columns, starts = np.unique(frames // self._width, return_index=True)
+        self._sums[columns] += np.add.reduceat(panels, starts, axis=2).transpose(2, 0, 1)
+        self._counts[columns] += np.add.reduceat(np.c_[np.ones(len(frames)), stretch.noise], starts)
+
+    def draw(self, file: IO[bytes], title: str, findings: Findings) -> None:
+        stft, used = self._stft, np.count_nonzero(self._counts[:, 0])
+        frames, noise = self._counts[:used].T
+        density = (stft.density_scale / frames[:, None, None]).astype(np.float32)
+        levels = _decibels(self._sums[:used] * density) + 20 * np.log10(self._scale or 1)
+        top, seconds = float(np.quantile(levels[:, 0], 0.999)), findings.samples / stft.rate
+
+        figure = new_figure(13, 8)
+        figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+        axes = figure.subplots(3, 2).ravel()
+        for axis, name, panel in zip(
+            axes[[0, 1, 2, 3, 5]], _PANELS, levels.transpose(1, 2, 0), strict=True
+        ):
+            extent = (0, used * self._width / stft.frame_rate, 0, stft.rate / 2000)
+            image = axis.imshow(
+                panel,
+                origin="lower",
+                aspect="auto",
+                extent=extent,
+                cmap="magma",
+                vmin=top - _RANGE_DB,
+                vmax=top,
+                interpolation_stage="data",
+            )
+            axis.set(title=name, xlabel="Time (s)", ylabel="Frequency (kHz)", xlim=(0, seconds))
+        times = (np.arange(used) + 0.5) * self._width / stft.frame_rate
+        for axis in axes[[0, 2]]:
+            marked = noise >= frames / 2
+            axis.fill_between(
+                times,
+                0.96,
+                1,
+                where=marked,
+                color="cyan",
+                transform=axis.get_xaxis_transform(),
+                label="noise frames",
+            )
+        axes[0].legend(loc="lower right", bbox_to_anchor=(1, 0.98), frameon=False, fontsize="small")
+        figure.colorbar(image, ax=axes, label="PSD (dB re full scale²/Hz)", shrink=0.6)
+        if findings.noise_eigenvalues is not None:
+            axes[4].plot(
+                stft.frequencies / 1000, _decibels(findings.noise_eigenvalues), linewidth=0.8
+            )
+        axes[4].set(
+            title="Noise eigenvalues",
+            xlabel="Frequency (kHz)",
+            ylabel="dB re full scale²/Hz",
+            xlim=(0, stft.rate / 2000),
+        )
+        axes[4].grid(alpha=0.3)
+        figure.savefig(file, format="png")
+
+
+def _decibels(values: Array) -> Array:
+    return 10 * np.log10(np.maximum(values, max(1e-15 * values.max(), 1e-37)))  # type: ignore[no-any-return]
+
+
+def draw_bounds(file: IO[bytes], rows: Sequence[Any], label: str) -> None:
+    """One sweep of `rankdef crb`."""
+    figure = new_figure(7, 5)
+    axis = figure.subplots()
+    for number, quantity in enumerate(dict.fromkeys(row.quantity for row in rows)):
+        own = [row for row in rows if row.quantity == quantity]
+        for estimator, marker in zip(
+            dict.fromkeys(row.estimator for row in own), "ox", strict=False
+        ):
+            values, errors, bounds = zip(
+                *((r.value, r.nmse, r.crb) for r in own if r.estimator == estimator), strict=True
+            )
+            axis.plot(
+                values,
+                errors,
+                marker,
+                color=f"C{number}",
+                fillstyle="none",
+                label=f"{quantity}, {estimator}",
+            )
+        axis.plot(values, bounds, color=f"C{number}", label=f"{quantity}, CRB")
+    axis.set(
+        xlabel=label,
+        ylabel="Normalised mean square error",
+        yscale="log",
+        xscale="log" if rows[0].sweep == "snapshots" else "linear",
+    )
+    axis.grid(alpha=0.3)
+    axis.legend(fontsize="small")
+    figure.savefig(file, format="png")

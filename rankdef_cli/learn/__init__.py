@@ -1,0 +1,1 @@
+"""From frames to a Model: channels, noise frames, talkers, predictor, steering and noise basis."""

@@ -1,0 +1,36 @@
+"""The noise basis V: the leading eigenvectors of the noise frames' covariance."""
+
+import numpy as np
+
+from rankdef_cli.dsp.linalg import TINY, power, whitener
+from rankdef_cli.dsp.types import Array
+
+MAX_AUTO_RANK = 2  # higher ranks measure no better, and need an eigendecomposition in every frame
+STANDS_OUT = 4.0  # an eigenvalue over the mean of the smaller ones
+# The share of the steering vector that must lie outside V's span, in Γ's metric. Nulling the
+# noise raises the reverberation by its inverse.
+MIN_CLEARANCE = {"auto": 0.3, "given": 1e-4}
+
+
+def rank_limit(mics: int, rank: int | None) -> int:
+    return max(0, min(mics - 2, MAX_AUTO_RANK if rank is None else rank))
+
+
+def noise_basis(
+    noise_covariance: Array, steering: Array, coherence: Array, rank: int | None
+) -> Array:
+    """V, (bins, N, T), with zero columns past each bin's rank. A `rank` of None chooses it."""
+    mics = steering.shape[1]
+    limit = rank_limit(mics, rank)
+    if not limit:
+        return np.zeros((*steering.shape, 0), complex)
+    values, vectors = (x[..., ::-1] for x in np.linalg.eigh(noise_covariance))
+    basis = vectors[..., :limit]
+    unitary = np.linalg.qr(whitener(coherence) @ np.dstack([basis, steering]), mode="r")
+    shares = power(unitary[..., -1]) / power(unitary[..., -1]).sum(1, keepdims=True)
+    keep = 1 - shares.cumsum(1)[:, :limit] > MIN_CLEARANCE["auto" if rank is None else "given"]
+    if rank is None:
+        smaller = np.stack([values[:, t + 1 :].mean(1) for t in range(limit)], 1)
+        stands_out = values[:, :limit] > STANDS_OUT * smaller + TINY
+        keep &= np.logical_or.accumulate(stands_out[:, ::-1], axis=1)[:, ::-1]
+    return basis * keep[:, None]  # type: ignore[no-any-return]

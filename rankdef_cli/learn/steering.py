@@ -1,0 +1,69 @@
+"""The steering vector from the recording alone."""
+
+import numpy as np
+
+from rankdef_cli.dsp.linalg import TINY, adjoint, energy, loaded, mean_diagonal, power, whitener
+from rankdef_cli.dsp.types import Array
+
+_OVERSAMPLING = 16  # of the cross-correlation that gives the delays
+_OWN_COLOUR = 0.3  # how much of the reference's own response is kept: a sum has ripples too
+SPEECH_BAND = (100.0, 8000.0)  # Hz
+
+
+def principal_steering(speech_covariance: Array, noise_covariance: Array) -> tuple[Array, Array]:
+    """The direction in which speech most exceeds noise: unit vectors, (bins, N), and their power, (bins,).
+
+    Noise far below the speech is not whitened, or faint echoes would outweigh the direct sound.
+    """
+    floor = (
+        1e-4 * mean_diagonal(speech_covariance)[:, None, None] * np.eye(speech_covariance.shape[1])
+    )
+    white = whitener(loaded(noise_covariance + floor, 1e-6))
+    values, vectors = np.linalg.eigh(white @ (speech_covariance + floor) @ adjoint(white))
+    steering = np.linalg.solve(white, vectors[..., -1:])[..., 0]
+    return steering / np.sqrt(energy(steering))[:, None], values[:, -1].clip(0) * energy(steering)
+
+
+def trust(ratios: Array, frequencies: Array) -> Array:
+    """How far each bin's steering vector can be believed, from 0 to 1."""
+    inside = (frequencies >= SPEECH_BAND[0]) & (frequencies <= SPEECH_BAND[1])
+    return np.clip(1 - 2 / (ratios + TINY), 0.01, 1) * inside  # type: ignore[no-any-return]
+
+
+def phases(values: Array) -> Array:
+    return values / (np.abs(values) + TINY)  # type: ignore[no-any-return]
+
+
+def fit_delays(steering: Array, weights: Array, reference: int) -> Array:
+    """The delay and polarity of each microphone that best explain the steering's phases.
+
+    Returns them as unit phasors, (bins, N), equal to 1 at the reference.
+    """
+    bins, mics = steering.shape
+    length = 2 * (bins - 1) * _OVERSAMPLING
+    common = steering[:, reference]
+    for _ in range(2):  # first against the reference, then against the aligned sum
+        relative = phases(steering * common.conj()[:, None]) * weights[:, None]
+        correlation = np.fft.irfft(relative.T, length)
+        lags = np.abs(correlation).argmax(1)
+        signs = np.where(correlation[range(mics), lags] < 0, -1, 1)
+        direct = signs * np.exp(-2j * np.pi * np.outer(np.arange(bins), lags) / length)
+        common = np.vecdot(direct, steering)
+    return direct * direct[:, reference, None].conj()  # type: ignore[no-any-return]
+
+
+def direct_sound_steering(
+    steering: Array, weights: Array, speech_power: Array, reference: int
+) -> Array:
+    """Rescale unit steering vectors so that the beam follows the direct sound.
+
+    Early reflections colour each microphone differently, and a delay-and-sum averages that away,
+    so its response is set to 1. One gain then restores the level at the reference microphone.
+    """
+    response = np.vecdot(fit_delays(steering, weights, reference), steering) / steering.shape[1]
+    response = np.where(np.abs(response) > 1e-4, response, 1e-4)
+    response = response * (np.abs(steering[:, reference] / response) + 1e-6) ** _OWN_COLOUR
+    heard, summed = (
+        power(x) @ (weights * speech_power) + TINY for x in (steering[:, reference], response)
+    )
+    return steering / (response[:, None] * np.sqrt(heard / summed))  # type: ignore[no-any-return]

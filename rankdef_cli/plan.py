@@ -1,0 +1,106 @@
+"""Hold the settings against a recording before any work: channels, geometry, rank and noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import RankdefError, RecordingError, Warn
+from rankdef_cli.io.audio_in import Source, open_source
+from rankdef_cli.io.geometry import load_geometry
+from rankdef_cli.settings import Settings
+from rankdef_cli.stretches import MIN_SECONDS
+
+_MIN_FRAME_LENGTHS = 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    stft: Stft
+    channels: tuple[int, ...]  # counted from 1
+    positions: Array | None  # of those channels, about the array's centre
+
+
+def make_plan(source: Source, settings: Settings) -> Plan:
+    channels = settings.channels or tuple(range(1, source.channels + 1))
+    if max(channels) > source.channels:
+        raise RecordingError(
+            f"it has {source.channels} channels, so no channel {max(channels)}; correct --channels"
+        )
+    positions = None
+    if settings.array:
+        channels, positions = _place(source, settings.array, settings.channels)
+    if settings.reference and settings.reference not in channels:
+        raise RecordingError(
+            f"--reference {settings.reference} is not among its channels in use; choose from {_listed(channels)}"
+        )
+    if settings.rank and settings.rank > len(channels) - 2:
+        raise RecordingError(
+            f"--rank {settings.rank} needs {settings.rank + 2} microphones and there are "
+            f"{len(channels)}; use a rank of at most {max(len(channels) - 2, 0)}, or auto"
+        )
+    plan = Plan(Stft.design(source.rate, settings.frame_ms, settings.overlap), channels, positions)
+    if source.length is not None:
+        check_length(source.length, plan.stft, settings)
+    return plan
+
+
+def _listed(channels: tuple[int, ...]) -> str:
+    return ",".join(map(str, channels))
+
+
+def _place(
+    source: Source, array: str, chosen: tuple[int, ...] | None
+) -> tuple[tuple[int, ...], Array]:
+    """Positions belong to a device's microphones, to all the file's channels, or to those chosen."""
+    geometry = load_geometry(array)
+    positions = geometry.positions - geometry.positions.mean(0)
+    everything = tuple(range(1, source.channels + 1))
+    device = geometry.channels if geometry.file_channels == source.channels else None
+    for owners in (device, everything, chosen):
+        if owners and len(owners) == len(positions) and set(chosen or ()) <= set(owners):
+            channels = chosen or owners
+            return channels, positions[[owners.index(channel) for channel in channels]]
+    raise RecordingError(
+        f"{len(chosen or everything)} channels, but {array} has {len(positions)} microphones; "
+        "give the matching --array, or pick its channels with --channels"
+    )
+
+
+def check_length(samples: int, stft: Stft, settings: Settings) -> None:
+    seconds, needed = (
+        samples / stft.rate,
+        max(MIN_SECONDS, _MIN_FRAME_LENGTHS * stft.size / stft.rate),
+    )
+    if seconds < needed:
+        raise RecordingError(
+            f"too short to learn from: {seconds:.3f} s, and at least {needed:g} s is needed; give a longer recording"
+        )
+    if settings.lead_in and settings.lead_in >= seconds:
+        raise RecordingError(
+            f"the lead-in of {settings.lead_in:g} s is no shorter than the recording ({seconds:.2f} s); "
+            "give a shorter --lead-in, or none to have it detected"
+        )
+    for start, stop in settings.noise:
+        if stop > seconds + 0.01:
+            raise RecordingError(
+                f"--noise {start:g}:{stop:g} runs past the end ({seconds:.2f} s); give times in seconds within it"
+            )
+
+
+def read_noise_file(name: str, source: Source, plan: Plan, seconds: float, warn: Warn) -> Array:
+    """Its first `seconds` of sound, (mics, samples)."""
+    with open_source(name, warn) as noise:
+        if (noise.rate, noise.channels) != (source.rate, source.channels):
+            raise RankdefError(
+                f"{name}: {noise.channels} channels at {noise.rate} Hz, but {source.name} has "
+                f"{source.channels} at {source.rate} Hz; record the noise with the same setup"
+            )
+        blocks = (block for block in noise.blocks(noise.rate // 4) if block.any())
+        kept = [block for _, block in zip(range(round(4 * seconds)), blocks, strict=False)]
+    if sum(map(len, kept)) < 2 * plan.stft.size:
+        raise RankdefError(
+            f"{name}: silent or too short to learn the noise from; record about a second of it"
+        )
+    return np.concatenate(kept).T[[channel - 1 for channel in plan.channels]]

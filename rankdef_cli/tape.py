@@ -1,0 +1,107 @@
+"""A recording's samples by frame number, read on demand and let go when used."""
+
+import tempfile
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.io.audio_in import Source
+
+BLOCK_FRAMES = 32  # read at a time: the delay of a live pipe, against Python's cost for each block
+
+
+@dataclass(frozen=True)
+class NoiseTake:
+    """Samples of noise alone, (mics, samples), and where they start if they are from the recording."""
+
+    samples: Array
+    start: int | None = None
+
+
+def picked_blocks(source: Source, channels: Sequence[int], size: int) -> Iterator[Array]:
+    """Blocks shaped (mics, samples)."""
+    return (block.T[list(channels)] for block in source.blocks(size))
+
+
+def read_ahead(
+    blocks: Iterator[Array], spans: Sequence[tuple[int, int]]
+) -> tuple[list[NoiseTake], Iterator[Array]]:
+    """The samples of each span, and the blocks again. What comes before waits on disk, as a pipe cannot rewind."""
+    if not spans:
+        return [], blocks
+    spool = tempfile.TemporaryFile()  # noqa: SIM115
+    pieces: list[list[Array]] = [[] for _ in spans]
+    position = count = 0
+    try:
+        for block in blocks:
+            np.save(spool, block)
+            for piece, (start, stop) in zip(pieces, spans, strict=True):
+                if start < position + block.shape[1] and position < stop:
+                    piece.append(block[:, max(start - position, 0) : stop - position])
+            position, count = position + block.shape[1], count + 1
+            if position >= max(stop for _, stop in spans):
+                break
+    except BaseException:
+        spool.close()
+        raise
+
+    def replay() -> Iterator[Array]:
+        with spool:
+            spool.seek(0)
+            yield from (np.load(spool) for _ in range(count))
+        yield from blocks
+
+    return [
+        NoiseTake(np.hstack(piece), span[0])
+        for piece, span in zip(pieces, spans, strict=True)
+        if piece
+    ], replay()
+
+
+class Tape:
+    """Silence lies before the first sample and after the last, so that edge frames are whole."""
+
+    def __init__(self, blocks: Iterator[Array], mics: int, stft: Stft) -> None:
+        self.stft, self.mics = stft, mics
+        self.length = 0  # samples read so far
+        self.ended = False
+        self._blocks = blocks
+        self._held: deque[tuple[int, Array]] = deque()
+
+    def reach(self, frame: int) -> int:
+        """Read until the frames before `frame` are whole. Returns it, or the end if that is sooner."""
+        while not self.ended and self.length < frame * self.stft.hop:
+            block = next(self._blocks, None)
+            self.ended = block is None
+            if block is not None:
+                self._held.append((self.length, block))
+                self.length += block.shape[1]
+        return min(frame, self.end) if self.ended else frame
+
+    @property
+    def end(self) -> int:
+        """The number of frames, once the recording has ended."""
+        return -(-(self.length + self.stft.history) // self.stft.hop)
+
+    def span(self, first: int, stop: int) -> tuple[int, int]:
+        """The samples that these frames cover."""
+        return first * self.stft.hop - self.stft.history, stop * self.stft.hop
+
+    def samples(self, first: int, stop: int, margin: int = 0) -> Array:
+        """A copy of the samples of these frames, after `margin` zeros. Returns (mics, samples)."""
+        low, high = self.span(first, stop)
+        result = np.zeros((self.mics, margin + high - low), self._held[-1][1].dtype)
+        for start, block in self._held:
+            if start < high and low < start + block.shape[1]:
+                part = block[:, max(low - start, 0) : high - start]
+                result[:, margin + max(start - low, 0) :][:, : part.shape[1]] = part
+        return result
+
+    def release(self, frame: int) -> None:
+        """Frames before this one will not be asked for again."""
+        while len(self._held) > 1 and self._held[1][0] <= self.span(frame, frame)[0]:
+            self._held.popleft()

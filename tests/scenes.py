@@ -1,0 +1,90 @@
+"""Small seeded recordings with a known answer: a synthetic voice in a synthetic room."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import fftconvolve, lfilter, stft
+
+RATE = 16000
+
+
+def line(mics, spacing=0.08):
+    return np.outer((np.arange(mics) - (mics - 1) / 2) * spacing, [1, 0, 0])
+
+
+def gaussian(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def voice(seconds, seed=0, rate=RATE):
+    """Syllables of a gliding buzz and breath through a resonance, with gaps between them."""
+    rng, parts = np.random.default_rng(seed), []
+    while sum(map(len, parts)) < seconds * rate:
+        length = int(rng.uniform(0.12, 0.3) * rate)
+        cycles = np.cumsum(np.linspace(*rng.uniform(100, 220, 2), length)) / rate
+        source = np.diff(np.floor(cycles), prepend=0) + 0.05 * rng.standard_normal(length)
+        pole = 0.8 * np.exp(2j * np.pi * rng.uniform(300, 2500) / rate)
+        syllable = lfilter([1, -0.9], np.poly([pole, pole.conj(), 0.9]).real, source)
+        syllable *= np.hanning(length) ** 0.5 * rng.uniform(0.5, 1) / syllable.std()
+        parts += [syllable, np.zeros(int(rng.choice([0.04, 0.08, 0.25]) * rate))]
+    return np.concatenate(parts)[: round(seconds * rate)]
+
+
+def response(positions, azimuth, *, t60=0.3, echo=0.7, rate=RATE):
+    """A plane wave's impulse response, then a decaying tail of amplitude `echo` beside it."""
+    towards = [np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth)), 0]
+    delays = (positions[0] - positions) @ towards / 343 * rate
+    lags = np.arange(int(t60 * rate))[:, None] - rate // 100
+    direct = np.sinc(lags - delays) * np.exp(-(((lags - delays) / 30) ** 2))
+    tail = np.random.default_rng(int(azimuth)).standard_normal(direct.shape)
+    tail *= (lags > 0.01 * rate) * 10 ** (-3 * lags / (t60 * rate))
+    return direct + echo * tail / np.linalg.norm(tail, axis=0)
+
+
+def play(signal, positions, azimuth, rate=RATE, **room):
+    """As heard, with the direct sound at microphone 1 in step with `signal`."""
+    heard = fftconvolve(signal[:, None], response(positions, azimuth, rate=rate, **room), axes=0)
+    return heard[rate // 100 :][: len(signal)]
+
+
+def hiss(length, positions, azimuth, seed=1, rate=RATE, **room):
+    source = np.random.default_rng(seed).standard_normal(length + rate)
+    return play(source, positions, azimuth, rate, **room)[rate // 2 :][:length]
+
+
+def finish(mixture, seed=2):
+    """With sensor noise, at a level that 16 bits hold well."""
+    return 0.03 * (mixture + 3e-3 * np.random.default_rng(seed).standard_normal(mixture.shape))
+
+
+@dataclass(frozen=True)
+class Scene:
+    samples: np.ndarray
+    clean: np.ndarray
+    positions: np.ndarray
+
+
+@functools.cache
+def scene(mics=4, seconds=3.0, lead_in=0.6, azimuth=60, noise=0.3, rate=RATE, echo=0.7):
+    positions = line(mics, min(0.08, 0.6 / mics))
+    clean = np.r_[np.zeros(round(lead_in * rate)), voice(seconds - lead_in, rate=rate)]
+    mixture = play(clean, positions, azimuth, rate, echo=echo)
+    samples = finish(mixture + noise * hiss(len(clean), positions, 140, rate=rate, echo=0.3))
+    samples.flags.writeable = False
+    return Scene(samples, 0.03 * clean, positions)
+
+
+def decibels(signal):
+    return 10 * np.log10(np.mean(np.square(signal, dtype=float)) + 1e-300)
+
+
+def sdr(clean, signal):
+    """Signal to distortion in dB, after the best gain. A delay counts as distortion."""
+    target = clean * (signal @ clean) / (clean @ clean)
+    return decibels(target) - decibels(signal - target)
+
+
+def spectral_sdr(clean, signal):
+    """The same for magnitudes, which forgives a change of phase."""
+    return sdr(*(np.abs(stft(x, nperseg=512)[2]).ravel() for x in (clean, signal)))

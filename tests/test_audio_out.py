@@ -1,0 +1,90 @@
+"""What is written: rounding, clipping, containers and the broadcast chunk."""
+
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+
+from rankdef_cli import enhance_file
+from rankdef_cli.io import audio_out
+from rankdef_cli.io.audio_in import array_source
+from rankdef_cli.io.outputs import Outputs
+from rankdef_cli.settings import SUBTYPES
+
+
+def write(path, samples, subtype):
+    warnings, samples = [], np.array(samples, float)
+    with (
+        Outputs() as outputs,
+        audio_out.audio_writer(
+            outputs, path, array_source(samples, 8000), subtype, warnings.append
+        ) as put,
+    ):
+        put(samples[:1])
+        put(samples[1:])
+    return warnings
+
+
+@pytest.mark.parametrize("path", ["out.wav", "out.flac", "out.w64", "out.aiff"])
+@pytest.mark.parametrize(("subtype", "bits"), [("PCM_U8", 8), ("PCM_16", 16), ("PCM_24", 24)])
+def test_integers_are_rounded_and_never_wrap(path, subtype, bits):
+    top = 2 ** (bits - 1)
+    warnings = write(path, [0.6 / top, -0.4 / top, -1.6 / top, -1, 1, 3e30, -7, 0], subtype)
+    np.testing.assert_array_equal(
+        sf.read(path)[0] * top, [1, 0, -2, -top, top - 1, top - 1, -top, 0]
+    )
+    assert warnings[0].startswith("3 output samples clipped")
+
+
+@pytest.mark.parametrize("subtype", SUBTYPES)
+def test_every_subtype_reads_back(subtype):
+    samples = np.linspace(-0.9, 0.9, 101)
+    assert not write("out.wav", samples, subtype)
+    assert sf.info("out.wav").subtype == subtype
+    np.testing.assert_allclose(sf.read("out.wav")[0], samples, atol=0.02)
+    data = Path("out.wav").read_bytes()
+    assert struct.unpack_from("<I", data, 4)[0] == len(data) - 8
+
+
+@pytest.mark.parametrize("path", ["out.wav", "out.w64", "out.rf64"])
+def test_floats_have_no_time_stamp_and_do_not_clip(path):
+    assert not write(path, [0.5, 1000], "FLOAT")
+    assert b"peak" not in Path(path).read_bytes().lower()
+    np.testing.assert_array_equal(sf.read(path)[0], [0.5, 1000])
+
+
+def test_rf64_takes_over_past_the_riff_limit(monkeypatch):
+    head = audio_out.wav_head(array_source([0.0], 8000), "FLOAT", 1 << 30)
+    assert (head[:4], struct.unpack_from("<QQ", head, 28)) == (b"RF64", (1 << 32, 1 << 30))
+    monkeypatch.setattr(audio_out, "RIFF_LIMIT", 1000)
+    write("out.wav", np.full(600, 0.25), "PCM_16")
+    assert sf.info("out.wav").format == "RF64"
+    np.testing.assert_array_equal(sf.read("out.wav")[0], np.full(600, 0.25))
+
+
+@pytest.mark.parametrize(
+    ("given", "path", "expected"),
+    [
+        ("PCM_24", "out.wav", ("WAV", "PCM_24")),
+        ("ALAW", "out.wav", ("WAV", "ALAW")),
+        ("FLOAT", "out.FLAC", ("FLAC", "PCM_24")),
+        ("PCM_16", "out.w64", ("W64", "PCM_16")),
+    ],
+)
+def test_format_follows_the_extension_and_the_input(recording, given, path, expected):
+    sf.write("in.wav", recording, 16000, given)
+    enhance_file("in.wav", path)
+    info = sf.info(path)
+    assert (info.format, info.subtype, info.frames, info.channels) == (*expected, len(recording), 1)
+
+
+def test_a_time_reference_is_kept(recording):
+    data, bext = Path("in.wav").read_bytes(), bytearray(610)
+    struct.pack_into("<Q", bext, 338, 5_000_000_123)
+    Path("in.wav").write_bytes(data[:12] + b"bext" + struct.pack("<I", 610) + bext + data[12:])
+    enhance_file("in.wav", "out.wav")
+    written = Path("out.wav").read_bytes()
+    assert struct.unpack_from("<Q", written, written.index(b"bext") + 8 + 338) == (5_000_000_123,)
+    assert sf.info("out.wav").frames == len(recording)

@@ -1,0 +1,208 @@
+"""`rankdef batch`, on local processes and on a Dask cluster on loopback."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import pytest
+import soundfile as sf
+from conftest import COMMAND, listing, rankdef
+
+from rankdef_cli import enhance_file
+from rankdef_cli.io.job_list import list_entries
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="finds the worker through /proc")
+
+
+def copies(*names):
+    for name in names:
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy("in.wav", name)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return result
+
+
+def reader_of(fifo):
+    """The other process that has `fifo` open."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if int(process.name) != os.getpid() and os.path.abspath(fifo) in map(
+                os.readlink, (process / "fd").iterdir()
+            ):
+                return int(process.name)
+    return None
+
+
+def test_a_tree_is_mirrored_and_a_bad_file_fails_alone(recording):
+    copies("takes/a.wav", "takes/day 2/a.WAV", "takes/._a.wav")
+    Path("takes/broken.wav").write_text("not audio")
+    Path("takes/notes.txt").touch()
+    done = rankdef(
+        "batch", "takes", "--out-dir", "takes/out", "-j", 2, "--report", "--dump-psd", status=1
+    )
+    assert "failed: takes/broken.wav: not audio" in done.stderr
+    assert listing("takes/out") == [
+        "a.json",
+        "a.npz",
+        "a.wav",
+        "day 2/a.WAV",
+        "day 2/a.json",
+        "day 2/a.npz",
+    ]
+    enhance_file("in.wav", "alone.wav")
+    assert Path("takes/out/a.wav").read_bytes() == Path("alone.wav").read_bytes()
+
+    os.remove("takes/broken.wav")
+    os.remove("takes/out/a.json")
+    assert (
+        "1 enhanced, 1 skipped, 0 failed"
+        in rankdef("batch", "takes", "--out-dir", "takes/out", "--report", "--resume").stderr
+    )
+
+
+def test_commands_and_escaping_keys_are_never_run_or_written(recording):
+    os.makedirs("out/inside")
+    os.symlink("../..", "out/inside/link")
+    keys = ["good.1", "spk/utt", "../up", os.path.abspath("absolute"), "inside/link/through"]
+    Path("wav.scp").write_text("".join(f"{key} in.wav\n" for key in keys) + "cmd touch ran |\n")
+    done = rankdef("batch", "--list", "wav.scp", "--out-dir", "out", status=1)
+    assert "2 enhanced, 0 skipped, 4 failed" in done.stderr
+    assert "line 6: cmd is a command" in done.stderr
+    assert listing() == ["in.wav", "mics.csv", "out/good.1.wav", "out/spk/utt.wav", "wav.scp"]
+
+
+def test_lists_of_paths_keys_and_patterns(recording):
+    copies("my take.wav", "u.CH1.wav", "u.CH2.wav")
+    Path("list").write_bytes(
+        '# takes\r\n my take.wav \r\n\r\nkey\t"my take.wav"\r\nu.CH*.wav'.encode("utf-16")
+    )
+    assert [(entry.source, entry.name) for entry in list_entries("list")] == [
+        ("my take.wav", "my take.wav"),
+        ("my take.wav", "key.wav"),
+        ("u.CH*.wav", "u.CH.wav"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("in.wav a/x.wav b/x.wav --out-dir out", "would both be written"),
+        ("a --out-dir a --force", "the same file as the input"),
+    ],
+)
+def test_clashes_are_refused_before_any_work(recording, arguments, message):
+    copies("a/x.wav", "b/x.wav")
+    before = listing()
+    assert message in rankdef("batch", *arguments.split(), status=2).stderr
+    assert listing() == before
+    assert sf.info("a/x.wav").channels == 4
+
+
+@pytest.fixture
+def stuck(recording):
+    """Inputs, of which the first holds its worker until it is killed."""
+    copies("a.wav", "b.wav", "c.wav")
+    os.mkfifo("stuck.wav")
+    descriptor = os.open("stuck.wav", os.O_RDWR)
+    yield ["stuck.wav", "a.wav", "b.wav", "c.wav"]
+    os.close(descriptor)
+
+
+@linux_only
+def test_a_dead_worker_fails_its_file_alone(stuck):
+    with subprocess.Popen(
+        [*COMMAND, "batch", *stuck, "--out-dir", "out", "-j", "2"],
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as batch:
+        os.kill(wait_for(lambda: reader_of("stuck.wav")), signal.SIGKILL)
+        assert "stuck.wav: its worker died" in batch.communicate(timeout=60)[1]
+    assert batch.returncode == 1
+    assert listing("out") == ["a.wav", "b.wav", "c.wav"]
+
+
+@linux_only
+def test_a_stopped_batch_stops_its_workers(stuck):
+    with subprocess.Popen(
+        [*COMMAND, "batch", *stuck, "--out-dir", "out", "-j", "1"], stderr=subprocess.PIPE
+    ) as batch:
+        wait_for(lambda: reader_of("stuck.wav"))
+        batch.terminate()
+        assert not batch.communicate(timeout=60)[1]
+    assert not reader_of("stuck.wav")
+    assert not listing("out")
+
+
+def test_a_local_cluster(recording):
+    done = rankdef(
+        "batch", "in.wav", "missing.wav", "--out-dir", "out", "--scheduler", "local", status=1
+    )
+    assert done.stderr.count("\n") == 2
+    assert listing("out") == ["in.wav"]
+
+
+@linux_only
+def test_a_cluster_survives_a_killed_worker(stuck):
+    with ExitStack() as stack:
+
+        def start(*command, **details):
+            process = stack.enter_context(subprocess.Popen(command, **details))
+            stack.callback(process.kill)
+            return process
+
+        def dask(program, *arguments):
+            shared = [
+                "--host",
+                "127.0.0.1",
+                "--no-dashboard",
+                "--dashboard-address",
+                "127.0.0.1:0",
+                "--scheduler-file",
+                os.path.abspath("cluster.json"),
+            ]
+            start(
+                sys.executable,
+                "-m",
+                f"distributed.cli.dask_{program}",
+                *shared,
+                *arguments,
+                stderr=subprocess.DEVNULL,
+                cwd="elsewhere",
+            )
+
+        os.mkdir("elsewhere")
+        dask("scheduler", "--port", "0")
+        for _ in range(2):
+            dask("worker", "--nthreads", "1", "--no-nanny")
+        address = json.loads(
+            wait_for(lambda: Path("cluster.json").exists() and Path("cluster.json").read_text())
+        )["address"]
+        batch = start(
+            *COMMAND,
+            "batch",
+            *stuck,
+            "--out-dir",
+            "out",
+            "--array",
+            "mics.csv",
+            "--scheduler",
+            address,
+        )
+        worker = wait_for(lambda: reader_of("stuck.wav"))
+        os.replace("in.wav", "stuck.wav")
+        os.kill(worker, signal.SIGKILL)
+        assert batch.wait(90) == 0
+    assert listing("out") == sorted(stuck)
+    assert Path("out/stuck.wav").read_bytes() == Path("out/a.wav").read_bytes()

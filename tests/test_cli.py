@@ -1,0 +1,159 @@
+"""The commands as a shell sees them: messages, exit codes and side outputs."""
+
+import json
+import os
+import pty
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+from conftest import COMMAND, listing, rankdef
+from scenes import RATE
+
+from rankdef_cli import enhance, enhance_file
+from rankdef_cli.io import plot
+
+
+def test_the_bare_command_says_one_line_and_equals_the_api(recording):
+    done = rankdef("enhance", "in.wav", "out.wav")
+    assert not done.stdout
+    assert done.stderr.count("\n") == 1
+    assert "lead-in of 0." in done.stderr
+    np.testing.assert_allclose(sf.read("out.wav")[0], enhance(recording, RATE), atol=3 / 32768)
+    assert not rankdef("enhance", "in.wav", "again.wav", "-q").stderr
+    assert Path("again.wav").read_bytes() == Path("out.wav").read_bytes()
+
+
+def test_side_outputs_are_the_same_bytes_every_time(recording):
+    runs = []
+    for threads in (1, 2):
+        rankdef(
+            "enhance",
+            "in.wav",
+            "out.wav",
+            "--subtype",
+            "float",
+            "--report",
+            "r.json",
+            "--dump-psd",
+            "d.npz",
+            "--threads",
+            threads,
+        )
+        runs.append([Path(name).read_bytes() for name in ("out.wav", "r.json", "d.npz")])
+    assert runs[0] == runs[1]
+    report = json.loads(runs[0][1])
+    assert (report["format_version"], report["settings"]["subtype"], report["warnings"]) == (
+        1,
+        "FLOAT",
+        [],
+    )
+    assert report["detected"]["lead_in"] == pytest.approx(0.6, abs=0.08)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("missing.wav out.wav", 1, "missing.wav: cannot read it"),
+        ("mics.csv out.wav", 1, "mics.csv: not audio"),
+        (". out.wav", 1, "batch"),
+        ("in.wav out.wav --lead-in 9", 1, "in.wav: the lead-in of 9 s"),
+        ("in.wav out.wav --noise 1:9", 1, "past the end"),
+        ("in.wav out.wav --rank 3", 1, "at most 2"),
+        ("in.wav out.wav --array paper-ula8", 1, "4 channels, but paper-ula8 has 8"),
+        ("in.wav out.wav --channels 2-5", 1, "no channel 5"),
+        ("in.wav out.wav --channels 1 --strict", 1, "--strict"),
+        ("in.wav nowhere/out.wav", 1, "create its folder"),
+        ("in.wav out.wav --report nowhere/r.json", 1, "create its folder"),
+        ("in.wav out.mp3", 2, "cannot write .mp3"),
+        ("in.wav out.wav --config paper", 2, "give --array"),
+        ("in.wav out.wav --doa 0", 2, "give --array"),
+        ("in.wav out.wav --alpha nan", 2, "--alpha nan"),
+        ("in.wav out.wav --report out.wav", 2, "the same file"),
+        ("in.wav out.wav --array mics.csv --report mics.csv", 2, "the same file"),
+        ("in.wav out.wav --bogus", 2, "--bogus"),
+        ("in.wav", 2, "OUT"),
+    ],
+)
+def test_a_failure_is_one_line_and_leaves_nothing(recording, arguments, status, message):
+    done = rankdef("enhance", *arguments.split(), status=status)
+    assert message in done.stderr
+    assert done.stderr.count("\n") == 1
+    assert listing() == ["in.wav", "mics.csv"]
+
+
+def test_names_are_only_text(recording):
+    name = "$(touch x) `a`;\n%s {0} \udcff.wav"
+    os.rename("in.wav", name)
+    rankdef("enhance", name, f"out {name}", "--report", "r.json", "--plot", "p.png")
+    assert set(listing()) == {name, f"out {name}", "mics.csv", "r.json", "p.png"}
+
+
+def test_a_terminal_gets_a_progress_bar(recording):
+    import termios
+
+    near, far = pty.openpty()
+    termios.tcsetwinsize(far, (24, 80))
+    subprocess.run([*COMMAND, "enhance", "in.wav", "out.wav"], stderr=far, check=True)
+    assert b"s/s" in os.read(near, 10000)
+    os.close(near)
+    os.close(far)
+
+
+def test_help_is_grouped_and_loads_no_numpy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], "enhance", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    assert all(f"\n{group}:\n" in done.stdout for group in ("Noise", "Array", "Method", "Output"))
+    assert "Examples:" in done.stdout
+    assert "numpy" not in done.stderr
+
+
+def test_shell_completion():
+    words = {
+        "_RANKDEF_COMPLETE": "bash_complete",
+        "COMP_WORDS": "rankdef enhance --postfilter de",
+        "COMP_CWORD": "3",
+    }
+    assert rankdef(env=os.environ | words).stdout == b"plain,decision-directed\n"
+
+
+def test_inspect(recording):
+    sf.write("in.wav", recording * [1, 1, 1, 0], RATE)
+    found = json.loads(rankdef("inspect", "in.wav", "--json", "--array", "mics.csv").stdout)
+    assert found["lead_in"] == pytest.approx(0.6, abs=0.08)
+    assert found["azimuth"] == pytest.approx(60, abs=5)
+    assert found["snr_db"] == pytest.approx(10, abs=4)
+    assert [channel["verdict"] for channel in found["channels"]] == ["ok", "ok", "ok", "dead"]
+    assert found["channels"][0]["rms_db"] == pytest.approx(
+        20 * np.log10(recording[:, 0].std()), abs=0.1
+    )
+    text = rankdef("inspect", "in.wav", "--plot", "in.png").stdout.decode()
+    assert "wiring of channel 4" in text
+    assert listing() == ["in.png", "in.wav", "mics.csv"]
+
+
+def test_a_long_plot_keeps_a_bounded_number_of_columns(recording, monkeypatch):
+    monkeypatch.setattr(plot, "MAX_COLUMNS", 16)
+    enhance_file("in.wav", "out.wav", plot="out.png")
+    from matplotlib.image import imread
+
+    assert imread("out.png").shape[:2] == (800, 1300)
+
+
+@pytest.mark.parametrize(
+    ("module", "arguments", "extra"),
+    [
+        ("pesq", "score in.wav in.wav", "score"),
+        ("matplotlib", "enhance in.wav out.wav --plot p.png", "plot"),
+        ("distributed", "batch in.wav --out-dir o --scheduler local", "cluster"),
+    ],
+)
+def test_a_missing_extra_gives_the_install_command(recording, module, arguments, extra):
+    Path(f"{module}.py").write_text("raise ImportError('not installed')")
+    assert f'pip install ".[{extra}]"' in rankdef(*arguments.split(), status=1).stderr

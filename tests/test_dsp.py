@@ -1,0 +1,92 @@
+"""The STFT, smoothing, the predictor and the acoustics, each against a slow or closed form."""
+
+import numpy as np
+import oracle
+import pytest
+from scenes import gaussian, line
+from scipy.signal import lfilter
+
+from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
+from rankdef_cli.dsp.linalg import covariance
+from rankdef_cli.dsp.prediction import fit_predictor, prediction_error
+from rankdef_cli.dsp.smoothing import smooth
+from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.tape import Tape
+
+
+@pytest.mark.parametrize("length", [1, 127, 512, 513, 4001])
+@pytest.mark.parametrize(("rate", "overlap"), [(16000, 0.75), (44100, 0.5), (11025, 0.8)])
+def test_stft_reconstructs_any_length_in_any_blocks(length, rate, overlap):
+    stft = Stft.design(rate, 32, overlap)
+    samples = np.random.default_rng(0).standard_normal((1, length))
+    results = []
+    for block, frames in ((100, 1), (4096, 7)):
+        tape = Tape(iter(np.array_split(samples, -(-length // block), axis=1)), 1, stft)
+        done, tail, parts = 0, np.zeros(stft.history), []
+        while (stop := tape.reach(done + frames)) > done:
+            part, tail = stft.synthesise(stft.analyse(tape.samples(done, stop))[..., 0], tail)
+            parts.append(part)
+            done = stop
+            tape.release(done)
+        results.append(np.concatenate(parts)[stft.history :][:length])
+    np.testing.assert_allclose(results, [samples[0]] * 2, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("rate", "size"), [(8000, 256), (16000, 512), (44100, 1408), (48000, 1536)]
+)
+def test_frames_are_set_in_milliseconds(rate, size):
+    assert Stft.design(rate, 32, 0.75) == Stft(rate, size, size // 4)
+
+
+@pytest.mark.parametrize("count", [1, 32, 33, 1100])
+@pytest.mark.parametrize("alpha", [0, 0.7, 0.999])
+def test_smoothing_is_the_recursion(count, alpha):
+    values, last = np.random.default_rng(0).standard_normal((2, 3, count)), np.ones((2, 3))
+    expected = lfilter([1 - alpha], [1, -alpha], values, zi=alpha * last[..., None])[0]
+    np.testing.assert_allclose(smooth(values, alpha, last), expected, atol=1e-12)
+
+
+def test_weighted_covariance():
+    rng = np.random.default_rng(0)
+    spectra, weights = gaussian(rng, 2, 9, 3), rng.random((2, 9))
+    expected = np.einsum(
+        "bf,bfi,bfj->bij", weights / weights.sum(1)[:, None], spectra, spectra.conj()
+    )
+    np.testing.assert_allclose(covariance(spectra, weights), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("mics", "taps", "delay", "start"), [(1, 1, 1, 0), (3, 4, 2, 2), (2, 7, 3, 50)]
+)
+def test_predictor_is_weighted_least_squares(mics, taps, delay, start):
+    rng = np.random.default_rng(taps)
+    frames = lfilter(
+        [1], np.r_[1, np.zeros(delay - 1), -0.9], gaussian(rng, 300, mics), axis=0
+    ).copy()
+    at = np.arange(taps + delay, 300, 2)
+    weights, past = rng.random(len(at)), oracle.stacked_past(frames, taps, delay)
+    weighted = past[at].conj().T * weights
+    moments = weighted @ past[at]
+    expected = np.linalg.solve(moments + 1e-3 * np.diag(moments.diagonal()), weighted @ frames[at])
+    predictor, _ = fit_predictor(frames, at, weights, taps=taps, delay=delay, loading=1e-3)
+    np.testing.assert_allclose(predictor, expected, atol=1e-9)
+    error = prediction_error(frames[None], predictor[None], delay=delay, start=start)
+    np.testing.assert_allclose(error[0], (frames - past @ expected)[start:], atol=1e-8)
+
+
+def test_acoustics_in_closed_form():
+    pair, quarter_wave = line(2, 0.1), np.array([343 / 0.4])
+    np.testing.assert_allclose(
+        diffuse_coherence(pair, quarter_wave), [[[1, 2 / np.pi], [2 / np.pi, 1]]]
+    )
+    for place, expected in [
+        ({"azimuth": 90}, 1),
+        ({"azimuth": 0}, 1j),
+        ({"azimuth": 180}, -1j),
+        ({"azimuth": 0, "elevation": 90}, 1),
+        ({"azimuth": 0, "distance": 0.15}, 2j),
+    ]:
+        np.testing.assert_allclose(
+            direct_steering(pair, quarter_wave, **place), [[1, expected]], atol=1e-12
+        )

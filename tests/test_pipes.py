@@ -1,0 +1,167 @@
+"""Pipes, signals, full disks and links: the old output survives, and nothing is left behind."""
+
+import io
+import os
+import resource
+import select
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+from conftest import COMMAND, listing, rankdef
+
+from rankdef_cli import RankdefError, enhance_file
+
+LIVE = ["--config", "paper", "--array", "mics.csv", "--doa", "60", "--lead-in", "0.6"]
+
+
+@pytest.fixture
+def expected(recording):
+    enhance_file("in.wav", "expected.wav")
+    return sf.read("expected.wav")[0]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "rankdef enhance - - < in.wav > out.wav",
+        "cat in.wav | rankdef enhance - - | cat > out.wav",
+        "rankdef enhance <(cat in.wav) /dev/stdout | cat > out.wav",
+        "mkfifo p; cat p > out.wav & rankdef enhance in.wav p; wait; test -p p",
+        "mkfifo p.flac; cat p.flac > out.wav & rankdef enhance in.wav p.flac; wait",
+        "sox in.wav -t raw - | sox -t raw -r 16000 -c 4 -b 16 -e signed - -t wav - | rankdef enhance - - | sox -t wav - out.wav",
+        "ffmpeg -i in.wav -f wav - | rankdef enhance - - | ffmpeg -i - out.wav",
+        "ffmpeg -i in.wav -rf64 always -f wav - | rankdef enhance - out.wav",
+        "ffmpeg -i in.wav -f w64 - | rankdef enhance - out.wav",
+        "ffmpeg -i in.wav -f flac - | rankdef enhance - out.wav",
+    ],
+)
+def test_pipes_give_the_files_result(expected, line):
+    if any(tool in line and not shutil.which(tool) for tool in ("sox", "ffmpeg")):
+        pytest.skip("needs sox and ffmpeg")
+    done = subprocess.run(
+        ["bash", "-eo", "pipefail", "-c", line],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        timeout=100,
+    )
+    assert done.returncode == 0, done.stderr
+    assert b"rankdef: warning" not in done.stderr
+    np.testing.assert_array_equal(sf.read("out.wav")[0], expected)
+
+
+def test_output_flows_while_the_input_is_still_open(recording):
+    data = Path("in.wav").read_bytes()
+    with subprocess.Popen(
+        [*COMMAND, "enhance", "-", "-", "-q", *LIVE], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
+        process.stdin.write(data[:-20000])
+        process.stdin.flush()
+        assert select.select([process.stdout], [], [], 60)[0]
+        streamed = process.communicate(data[-20000:])[0]
+    rankdef("enhance", "in.wav", "out.wav", *LIVE)
+    np.testing.assert_array_equal(sf.read(io.BytesIO(streamed))[0], sf.read("out.wav")[0])
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_signal_leaves_the_old_output(recording, number):
+    Path("out.wav").write_text("old")
+    arguments = ["enhance", "-", "out.wav", "--dump-psd", "d.npz", "--report", "r.json", *LIVE]
+    with subprocess.Popen(
+        [*COMMAND, *arguments], stdin=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
+        process.stdin.write(
+            Path("in.wav").read_bytes()[:-1000]
+        )  # more than a pipe holds, so it is at work
+        process.stdin.flush()
+        process.send_signal(number)
+        assert process.wait(60) == -number
+        assert not process.stderr.read()
+    assert Path("out.wav").read_text() == "old"
+    assert number == signal.SIGKILL or listing() == ["in.wav", "mics.csv", "out.wav"]
+
+
+@pytest.mark.parametrize(
+    ("name", "limit", "extra"),
+    [
+        ("out.wav", 9000, []),
+        ("out.flac", 9000, []),
+        ("out.w64", 9000, []),
+        ("out.wav", 99000, ["--dump-psd", "d.npz"]),
+    ],
+)
+def test_a_full_disk_leaves_the_old_output(recording, name, limit, extra):
+    Path(name).write_text("old")
+    done = rankdef(
+        "enhance",
+        "in.wav",
+        name,
+        *extra,
+        status=1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )
+    assert f"{extra[-1] if extra else name}: cannot write it" in done.stderr
+    assert Path(name).read_text() == "old"
+    assert listing() == ["in.wav", "mics.csv", name]
+
+
+def test_a_closed_pipe_is_one_line(recording):
+    near, far = os.pipe()
+    os.close(near)
+    done = subprocess.run(
+        [*COMMAND, "enhance", "in.wav", "-", "--report", "r.json"],
+        stdout=far,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    os.close(far)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "stopped early" in done.stderr
+    assert listing() == ["in.wav", "mics.csv"]
+
+
+def test_dev_null_is_not_replaced(recording):
+    rankdef("enhance", "in.wav", os.devnull, "--dump-psd", os.devnull)
+    assert Path(os.devnull).is_char_device()
+
+
+@pytest.mark.parametrize("link", [os.link, os.symlink])
+def test_an_input_is_never_an_output(recording, link):
+    link("in.wav", "alias.wav")
+    with pytest.raises(RankdefError, match="the same file as the input"):
+        enhance_file("in.wav", "alias.wav", force=True)
+    with open("in.wav", "rb") as redirected:
+        assert (
+            "the same file"
+            in rankdef("enhance", "-", "alias.wav", "--force", stdin=redirected, status=2).stderr
+        )
+
+
+@pytest.mark.filterwarnings("ignore:.*one usable")
+def test_swapped_arguments_are_refused_unless_forced(expected):
+    with pytest.raises(RankdefError, match="swapped"):
+        enhance_file("expected.wav", "in.wav")
+    assert sf.info("in.wav").channels == 4
+    enhance_file("expected.wav", "in.wav", force=True)
+    assert sf.info("in.wav").channels == 1
+
+
+@pytest.mark.parametrize("nameless", [True, False])
+def test_replacing_follows_links_keeps_modes_and_cleans_up(recording, monkeypatch, nameless):
+    if not nameless:
+        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+    Path("real.wav").touch(0o640)
+    os.symlink("real.wav", "out.wav")
+    with pytest.raises(RankdefError):
+        enhance_file("in.wav", "out.wav", channels="1", strict=True)
+    enhance_file("in.wav", "out.wav")
+    assert Path("out.wav").is_symlink()
+    assert (sf.info("real.wav").frames, Path("real.wav").stat().st_mode & 0o777) == (
+        len(recording),
+        0o640,
+    )
+    assert listing() == ["in.wav", "mics.csv", "out.wav", "real.wav"]
