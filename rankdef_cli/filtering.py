@@ -29,7 +29,7 @@ class Filtered:
     @property
     def scale(self) -> float:
         """Takes the spectra's amplitudes back to the recording's."""
-        return 1 / self.stretch.layout.gains[self.stretch.layout.reference]
+        return self.stretch.layout.scale
 
     def psds(self, settings: Settings) -> dict[str, Array]:
         """The three PSDs at the reference microphone, clipped at 0. Needs `with_noise`."""
@@ -61,7 +61,7 @@ def is_least_squares(model: Model, settings: Settings) -> bool:
 def noise_coherence(model: Model) -> Array:
     """Γ_U, 1 at the reference microphone."""
     reference = model.noise_covariance[:, model.reference, model.reference, None, None].real
-    return model.noise_covariance / (reference + TINY)  # type: ignore[no-any-return]
+    return model.noise_covariance / (reference + TINY)
 
 
 def _design(model: Model, settings: Settings) -> Estimator:
@@ -155,4 +155,4 @@ def _joined(parts: list[Estimates]) -> Estimates:
     }
     return Estimates(
         **{name: None if x[0] is None else np.concatenate(x) for name, x in columns.items()}
-    )  # type: ignore[arg-type]
+    )

@@ -11,6 +11,7 @@ from rankdef_cli.errors import RecordingError, Warn
 from rankdef_cli.filtering import Filtered, WienerFilter
 from rankdef_cli.findings import Findings
 from rankdef_cli.io.audio_in import Source
+from rankdef_cli.layouts import LayoutChooser
 from rankdef_cli.learn.aim import Aim
 from rankdef_cli.parallel import Workers, start_workers
 from rankdef_cli.plan import Plan, check_length, read_noise_file
@@ -91,13 +92,6 @@ def _open_tape(
     )
     if settings.noise_file:
         takes.append(NoiseTake(read_noise_file(settings.noise_file, source, plan, each, warn)))
-    return WindowCutter(
-        Tape(stream, len(rows), stft),
-        plan.channels,
-        takes,
-        settings,
-        findings,
-        workers,
-        warn,
-        live=source.length is None,
-    )
+    layouts = LayoutChooser(plan.channels, stft, settings, findings, warn)
+    tape, live = Tape(stream, len(rows), stft), source.length is None
+    return WindowCutter(tape, takes, settings, findings, workers, warn, live, layouts)

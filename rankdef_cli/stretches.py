@@ -4,6 +4,7 @@ A learned Model follows the talkers window by window. A geometric one is learned
 of the recording then streams through it.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -12,12 +13,12 @@ import numpy as np
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.findings import TalkerFindings
 from rankdef_cli.learn.aim import Aim
+from rankdef_cli.learn.audition import audition
 from rankdef_cli.learn.direction import Direction
 from rankdef_cli.learn.geometric import geometric_model, given_noise_covariance
 from rankdef_cli.learn.lead_in import holds_talker
 from rankdef_cli.learn.model import Model, Predictor, idle_model
 from rankdef_cli.learn.noise_frames import lead_in_end
-from rankdef_cli.learn.audition import audition
 from rankdef_cli.learn.predictor import reach
 from rankdef_cli.learn.survey import probe, survey
 from rankdef_cli.learn.talker import Talker, learn_talker, sketch_talker
@@ -74,7 +75,7 @@ def _runs(window: Window, turn: Turn) -> Iterator[tuple[int, int, Model]]:
     heard[: window.start + gap] &= window.sound[: window.start + gap]
     lacking = np.convolve(~heard, np.ones(warm.predictor.reach + 1))[turn.start : turn.stop] > 0
     edges = [0, *(1 + np.flatnonzero(np.diff(lacking)) if cold is not warm else ()), len(lacking)]
-    for low, high in zip(edges, edges[1:], strict=False):
+    for low, high in itertools.pairwise(edges):
         yield turn.start + int(low), turn.start + int(high), cold if lacking[low] else warm
 
 
@@ -154,7 +155,7 @@ def geometric_stretches(cutter: WindowCutter, aim: Aim) -> Iterator[Stretch]:
                 model,
                 0,
                 None,
-                Direction(settings.doa % 360, settings.elevation or 0.0, 1.0),
+                Direction(settings.doa % 360, settings.elevation or 0.0),
             )
             yield from _stream(
                 cutter, model, window.layout, 0, aim, head + stft.frames_in(_CHECKED)
@@ -170,9 +171,9 @@ def geometric_stretches(cutter: WindowCutter, aim: Aim) -> Iterator[Stretch]:
         looked = survey(probe(window.spectra, stft), window.sound, window.given, stft)
         talker = learn_talker(window, window.sound, looked.noise, settings, cutter.workers)
         _note_noise(cutter, window, talker)
-        direction = aim.locate(window, talker) or Direction(0.0, 0.0, 1.0)
+        direction = aim.locate(window, talker) or Direction(0.0, 0.0)
         if settings.doa is not None:
-            direction = Direction(settings.doa % 360, settings.elevation or 0.0, 1.0)
+            direction = Direction(settings.doa % 360, settings.elevation or 0.0)
         told = settings.taps == 0 and (window.given & window.sound).any()
         noise = given_noise_covariance(window) if told else talker.model.noise_covariance
         model = geometric_model(
@@ -267,7 +268,7 @@ def _note(
     edges = [*(edge for edge in _BANDS if edge < stft.rate / 2), stft.rate // 2]
     ranks = {
         f"{low}-{high}": round(float(model.ranks[inside].mean()), 1)
-        for low, high in zip(edges, edges[1:], strict=False)
+        for low, high in itertools.pairwise(edges)
         if (inside := (stft.frequencies >= low) & (stft.frequencies <= high)).any()
     }
     findings.talkers.append(
@@ -281,7 +282,7 @@ def _note(
         )
     )
     if findings.noise_eigenvalues is None:
-        gain = window.layout.gains[model.reference]
+        gain = 1 / window.layout.scale
         findings.noise_eigenvalues = (
             np.linalg.eigvalsh(model.noise_covariance)[:, ::-1]
             * stft.density_scale[:, None]

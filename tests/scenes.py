@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import fftconvolve, lfilter, stft
 
+from rankdef_cli.dsp.acoustics import diffuse_coherence
+
 RATE = 16000
 
 
@@ -25,19 +27,22 @@ def voice(seconds, seed=0, rate=RATE):
         cycles = np.cumsum(np.linspace(*rng.uniform(100, 220, 2), length)) / rate
         source = np.diff(np.floor(cycles), prepend=0) + 0.05 * rng.standard_normal(length)
         pole = 0.8 * np.exp(2j * np.pi * rng.uniform(300, 2500) / rate)
-        syllable = lfilter([1, -0.9], np.poly([pole, pole.conj(), 0.9]).real, source)
+        syllable = lfilter([1, -1], np.poly([pole, pole.conj(), 0.92]).real, source)
         syllable *= np.hanning(length) ** 0.5 * rng.uniform(0.5, 1) / syllable.std()
         parts += [syllable, np.zeros(int(rng.choice([0.04, 0.08, 0.25]) * rate))]
     return np.concatenate(parts)[: round(seconds * rate)]
 
 
 def response(positions, azimuth, *, t60=0.3, echo=0.7, rate=RATE):
-    """A plane wave's impulse response, then a decaying tail of amplitude `echo` beside it."""
+    """A plane wave's impulse response, then a diffuse decaying tail of amplitude `echo` beside it."""
     towards = [np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth)), 0]
     delays = (positions[0] - positions) @ towards / 343 * rate
     lags = np.arange(int(t60 * rate))[:, None] - rate // 100
     direct = np.sinc(lags - delays) * np.exp(-(((lags - delays) / 30) ** 2))
     tail = np.random.default_rng(int(azimuth)).standard_normal(direct.shape)
+    coherence = diffuse_coherence(positions, np.fft.rfftfreq(len(tail), 1 / rate))
+    mixing = np.linalg.cholesky(coherence + 1e-6 * np.eye(len(positions)))
+    tail = np.fft.irfft((mixing @ np.fft.rfft(tail, axis=0)[..., None])[..., 0], len(tail), axis=0)
     tail *= (lags > 0.01 * rate) * 10 ** (-3 * lags / (t60 * rate))
     return direct + echo * tail / np.linalg.norm(tail, axis=0)
 

@@ -125,10 +125,11 @@ def test_shell_completion():
 
 def test_inspect(recording):
     sf.write("in.wav", recording * [1, 1, 1, 0], RATE)
+    snr = 10 * np.log10(recording[9600:, 0].var() / recording[:9600, 0].var() - 1)
     found = json.loads(rankdef("inspect", "in.wav", "--json", "--array", "mics.csv").stdout)
     assert found["lead_in"] == pytest.approx(0.6, abs=0.08)
     assert found["azimuth"] == pytest.approx(60, abs=5)
-    assert found["snr_db"] == pytest.approx(10, abs=4)
+    assert found["snr_db"] == pytest.approx(snr, abs=3)
     assert [channel["verdict"] for channel in found["channels"]] == ["ok", "ok", "ok", "dead"]
     assert found["channels"][0]["rms_db"] == pytest.approx(
         20 * np.log10(recording[:, 0].std()), abs=0.1

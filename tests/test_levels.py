@@ -36,7 +36,7 @@ def test_zeros_stay_zeros_with_no_burst_after_them(recording, options, at):
     output = enhance(np.insert(given.samples, [cut] * RATE, 0, axis=0), RATE, **options)
     assert not output[cut + 600 : cut + RATE - 600].any()
     rest = np.delete(output, slice(cut, cut + RATE))
-    assert sdr(given.clean, rest) > 5
+    assert sdr(given.clean, rest) > sdr(given.clean, given.samples[:, 0]) + 3
     after = slice(cut, cut + RATE // 5)
     assert (
         decibels((rest - given.clean)[after])

@@ -6,6 +6,9 @@ PSDs in Rank-Deficient Noise Field", section III.
 With Γ = L Lᴴ and L⁻¹[g V] = Q R, the reverberation is white in z = Qᴴ L⁻¹ y. Row 0 of z alone
 holds speech, rows 1 to T (z_u) hold noise and reverberation, and the rest reverberation alone.
 Every estimate is then an average of a few products of those rows, and R_y is never formed.
+
+A temporary stands first in every complex product. numpy would otherwise swap the factors of large
+arrays to reuse it, which rounds differently, and a pipe's small blocks would not give a file's bytes.
 """
 
 from collections.abc import Callable
@@ -89,7 +92,7 @@ class MaximumLikelihood:
         coupling, diffuse_gain = self.coupling[band].T[..., None], self.diffuse_gain[band, None]
         nulled = rows[0] - _dot(coupling, noise)  # w_sᴴ y
 
-        crossed = [*(noise * nulled.conj())] if self.blocking else []
+        crossed = [*(nulled.conj() * noise)] if self.blocking else []
         means = average(np.stack([reverb_power, power(nulled), *_outer(noise), *_split(crossed)]))
         reverb, nulled_power, noise_means = means[0], means[1], means[2 : 2 + rank**2]
 
@@ -151,7 +154,7 @@ def _split(values: list[Array]) -> list[Array]:
 def _outer(rows: Array) -> list[Array]:
     """The T² real numbers of z zᴴ: its diagonal, then its upper triangle."""
     pairs = [(i, j) for i in range(len(rows)) for j in range(i + 1, len(rows))]
-    return [*map(power, rows), *_split([rows[i] * rows[j].conj() for i, j in pairs])]
+    return [*map(power, rows), *_split([rows[j].conj() * rows[i] for i, j in pairs])]
 
 
 def _hermitian(parts: Array, rank: int) -> Array:
@@ -171,7 +174,7 @@ def _cancellation(coupling: Array, parts: Array, reverb: Array) -> Array:
     """
     rank = len(coupling)
     if rank <= 1:
-        return coupling * (1 - reverb / np.maximum(parts, reverb))  # type: ignore[no-any-return]
+        return coupling * (1 - reverb / np.maximum(parts, reverb))
     if rank == 2:
         # Any function of a 2 x 2 matrix is a I + b S. In units of the trace, nothing overflows.
         unit = 1 / (parts[0] + parts[1] + reverb)
@@ -190,11 +193,11 @@ def _cancellation(coupling: Array, parts: Array, reverb: Array) -> Array:
         first, second = coupling
         return np.stack(
             [
-                first * (mean + skew) + second * corner.conj(),
+                first * (mean + skew) + corner.conj() * second,
                 first * corner + second * (mean - skew),
             ]
         )
     values, vectors = np.linalg.eigh(_hermitian(parts, rank))
     shares = 1 - reverb[..., None] / np.maximum(values, reverb[..., None])
     projected = np.einsum("ib,bfij->bfj", coupling[..., 0], vectors) * shares
-    return np.einsum("bfj,bfij->ibf", projected, vectors.conj())  # type: ignore[no-any-return]
+    return np.einsum("bfj,bfij->ibf", projected, vectors.conj())

@@ -58,16 +58,13 @@ class LeastSquares:
 
         gains = self.noise_gains[band, None]
         interference = reverb.clip(0)[..., None] + noise.clip(0)[..., None] * gains
-        interference += (
-            1e-6 * interference.min(2, keepdims=True)
-            + 1e-9 * interference.max(2, keepdims=True)
-            + TINY
-        )
+        # Where φ_R is clipped to 0 and Γ_U is singular, Φ_i has no inverse.
+        interference = np.maximum(interference, 1e-9 * interference.max(2, keepdims=True) + TINY)
         residual = 1 / (power(steering) / interference).sum(2)
         weights = steering / interference * residual[..., None]
         if blocking:
             packed = means[2:].reshape(mics, mics, *reverb.shape)
-            total = ((1 - 1j) * np.einsum("bfi,ijbf,bfj->bf", weights.conj(), packed, weights)).real
+            total = ((1 + 1j) * np.einsum("bfi,ijbf,bfj->bf", weights.conj(), packed, weights)).real
             speech = total - residual
         else:
             speech = means[2]

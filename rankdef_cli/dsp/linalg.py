@@ -19,12 +19,14 @@ def power(values: Array) -> Array:
 
 
 def as_real(values: Array) -> Array:
-    """A view with real and imaginary parts interleaved along the last axis."""
+    """Real and imaginary parts interleaved along the last axis: a view, if that axis is contiguous."""
+    if values.strides[-1] != values.itemsize:
+        values = values.copy()
     return values.view(values.real.dtype)
 
 
 def energy(vectors: Array) -> Array:
-    """|v|² along the last axis, which must be contiguous."""
+    """|v|² along the last axis."""
     parts = as_real(vectors)
     result: Array = np.square(parts) @ np.ones(parts.shape[-1], parts.dtype)
     return result
@@ -53,7 +55,7 @@ def gram(parts: Array) -> Array:
 
 def covariance(spectra: Array, weights: Array | None = None) -> Array:
     """The weighted mean of y yᴴ over frames, in double precision. Returns (bins, mics, mics)."""
-    parts = as_real(np.ascontiguousarray(spectra))
+    parts = as_real(spectra)
     if weights is None:
         return gram(parts) / max(spectra.shape[-2], 1)
     shares = weights / (weights.sum(-1, keepdims=True) + TINY)

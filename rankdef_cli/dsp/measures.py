@@ -22,7 +22,7 @@ _CENTRES = 50 + np.cumsum(_BANDWIDTHS) - _BANDWIDTHS
 
 def windowed_frames(samples: Array) -> Array:
     """(frames, FRAME). The offset keeps digital silence measurable."""
-    return sliding_window_view(samples[:-HOP] + _EPS, FRAME)[::HOP] * np.hanning(FRAME + 2)[1:-1]  # type: ignore[no-any-return]
+    return sliding_window_view(samples[:-HOP] + _EPS, FRAME)[::HOP] * np.hanning(FRAME + 2)[1:-1]
 
 
 def _band_levels(frames: Array) -> Array:
@@ -31,14 +31,14 @@ def _band_levels(frames: Array) -> Array:
     filters = np.exp(-11 * offsets**2) * _BANDWIDTHS.min() / _BANDWIDTHS
     filters[filters <= np.exp(-30 / 4.606)] = 0
     spectra = np.abs(np.fft.rfft(frames, _FFT_SIZE)[:, :-1])
-    return spectra @ filters / spectra.sum(1, keepdims=True)  # type: ignore[no-any-return]
+    return spectra @ filters / spectra.sum(1, keepdims=True)
 
 
 def weighted_snrs(clean_frames: Array, frames: Array) -> Array:
     """Each frame's SNR over the bands, weighted by the clean level to the power 0.2, from -10 to 35 dB."""
     clean, other = _band_levels(clean_frames), _band_levels(frames)
     snrs = 20 * np.log10(clean) - 10 * np.log10(np.maximum((clean - other) ** 2, _EPS))
-    return np.clip(np.average(snrs, axis=1, weights=clean**0.2), -10, 35)  # type: ignore[no-any-return]
+    return np.clip(np.average(snrs, axis=1, weights=clean**0.2), -10, 35)
 
 
 def _whitening_filters(frames: Array) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def likelihood_ratios(clean_frames: Array, frames: Array) -> Array:
     """Each frame's log ratio of the clean frame's prediction errors through the two filters, up to 2."""
     (own, matrices), other = _whitening_filters(clean_frames), _whitening_filters(frames)[0]
     errors = [np.einsum("fi,fij,fj->f", taps, matrices, taps) for taps in (other, own)]
-    return np.log(np.clip(errors[0] / errors[1], 1e-10, np.exp(2)))  # type: ignore[no-any-return]
+    return np.log(np.clip(errors[0] / errors[1], 1e-10, np.exp(2)))
 
 
 def trimmed_mean(ratios: Array) -> float:

@@ -39,4 +39,4 @@ def discount_leakage(residual_psd: Array, speech_psd: Array, noise_psd: Array) -
     """
     presence = direct_gain(speech_psd, residual_psd, floor=0) ** 2
     lowest = np.maximum(np.minimum(noise_psd / residual_psd, 1), 1e-6)
-    return residual_psd * lowest**presence  # type: ignore[no-any-return]
+    return residual_psd * lowest**presence

@@ -221,7 +221,9 @@ def _library_source(name: str, file: IO[bytes], stack: ExitStack, warn: Warn) ->
 
     def read(count: int) -> Array:
         nonlocal position, damaged
-        block = np.full((count, sound.channels), np.nan)
+        block = np.full(
+            (count, sound.channels), np.nan, "f8" if sound.subtype == "DOUBLE" else "f4"
+        )
         try:
             block = block[:0] if damaged else sound.read(out=block)
         except soundfile.LibsndfileError:

@@ -68,9 +68,7 @@ class PsdDump:
         """Its parts for the channels as recorded: without the learning's gains, and 0 where left out."""
         model, layout = filtered.stretch.model, filtered.stretch.layout
         restore = np.zeros((len(self._plan.channels), len(layout.rows)))
-        restore[layout.rows, range(len(layout.rows))] = layout.gains[layout.reference] / np.array(
-            layout.gains
-        )
+        restore[layout.rows, range(len(layout.rows))] = 1 / layout.scale / np.array(layout.gains)
         basis = model.noise_basis[..., : self._rank]
         basis = np.pad(basis, ((0, 0), (0, 0), (0, self._rank - basis.shape[2])))
         self._append("model_starts", np.array([filtered.stretch.first]))

@@ -96,7 +96,9 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 def _delimiter(lines: list[str]) -> str | None:
     """Judged by the rows of numbers, since a title may hold any punctuation."""
-    rows = [line for line in lines if len(re.findall(r"(?<![\w.])\d", line[:200])) >= 2]
+    rows = [line for line in lines if len(re.findall(r"(?<![\w.])\d", line[:200])) >= 2] or list(
+        filter(str.strip, lines)
+    )
     rows = rows[len(rows) // 2 :]
     for delimiter in ";|\t,":
         if rows and all(delimiter in row.strip() for row in rows):
@@ -169,6 +171,7 @@ def _table_rows(text: str) -> list[_Row]:
     if (
         not header
         and len(rows) > 1
+        and all(row for _, row in rows)
         and [row[0] - rows[0][1][0] for _, row in rows] == list(range(len(rows)))
     ):
         if len(rows[0][1]) == 4:

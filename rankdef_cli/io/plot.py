@@ -122,7 +122,7 @@ class Overview:
 
 
 def _decibels(values: Array) -> Array:
-    return 10 * np.log10(np.maximum(values, max(1e-15 * values.max(), 1e-37)))  # type: ignore[no-any-return]
+    return 10 * np.log10(np.maximum(values, max(1e-15 * values.max(), 1e-37)))
 
 
 def draw_bounds(file: IO[bytes], rows: Sequence[Any], label: str) -> None:

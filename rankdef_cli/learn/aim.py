@@ -20,6 +20,7 @@ from rankdef_cli.settings import Settings
 
 _CONTRADICTED = 0.6  # a Direction's fit, below which no direction explains the recording
 _AGREES = 0.85  # of the best direction's fit
+_BETTER = 1.2  # agreement with --doa, for guided learning to replace the unguided
 _ABSENT = 0.35  # the share of frames, those least like --doa, that are taken as interference
 
 
@@ -58,41 +59,36 @@ class Aim:
             )
         return near if near and near.fit >= _AGREES * best.fit else best
 
-    def agrees(self, window: Window, talker: Talker) -> bool:
-        """Whether the talker is at --doa, as far as the geometry can tell."""
+    def choose(
+        self, window: Window, looked: Survey, seats: list[Seat], previous: Talker | None
+    ) -> Talker | None:
+        """The talker at --doa, with every other as noise. None leaves the seats to be followed."""
         if self.settings.doa is None or len(window.layout.rows) < 2:
-            return True
-        return (
-            self.direction(window, talker, self.settings.doa).fit
-            >= _AGREES * self.direction(window, talker).fit
-        )
-
-    def suits(self, window: Window, looked: Survey, seats: list[Seat]) -> bool:
-        """Whether --doa, if given, leaves no choice to make."""
-        return self.settings.doa is None or all(
-            self.agrees(
-                window,
-                sketch_talker(
-                    window, seat.frames | window.given, looked.noise, self.settings, self.workers
-                ),
-            )
-            for seat in seats
-        )
-
-    def single_out(self, window: Window, looked: Survey, *, quiet: bool) -> Talker | None:
-        """The talker at --doa, with every other as noise; None if nobody speaks there."""
-        likeness = self._likeness(window)
-        open_frames = window.sound & ~window.given
+            return None
+        likeness, open_frames = self._likeness(window), window.sound & ~window.given
         absent = likeness <= np.quantile(likeness[open_frames], _ABSENT)
         lesson = replace(window, given=window.given | absent)
-        talker = learn_talker(lesson, window.sound, lesson.given, self.settings, self.workers)
-        if self.agrees(window, talker):
-            return talker
-        if not quiet:
+        guided, *unguided = (
+            self._match(window, sketch_talker(*arguments, self.settings, self.workers))
+            for arguments in [
+                (lesson, window.sound, lesson.given),
+                *((window, seat.frames | window.given, looked.noise) for seat in seats),
+            ]
+        )
+        if guided > _BETTER * min(unguided):
+            return learn_talker(lesson, window.sound, lesson.given, self.settings, self.workers)
+        if min(unguided) or (max(unguided) and not previous):
+            return None
+        if not previous:
             self.warn(
                 f"no talker found at --doa {self.settings.doa:g}; following the clearest one instead"
             )
-        return None
+        return previous
+
+    def _match(self, window: Window, talker: Talker) -> float:
+        """How well the talker's phases agree with --doa; 0 if they point elsewhere."""
+        near = self.direction(window, talker, self.settings.doa)
+        return near.agreement if near.fit >= _AGREES * self.direction(window, talker).fit else 0.0
 
     def steering(self, window: Window, azimuth: float, elevation: float | None) -> Array:
         return direct_steering(

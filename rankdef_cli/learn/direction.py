@@ -17,7 +17,8 @@ _DISTANCES = (None, 1.0, 0.5)  # metres, tried when none is given
 class Direction:
     azimuth: float  # degrees
     elevation: float
-    fit: float  # near 1 if it explains the phases as well as any delays do
+    fit: float = 1.0  # near 1 if it explains the phases as well as any delays do
+    agreement: float = 1.0  # the mean cosine of the phase errors
 
 
 def find_direction(
@@ -39,8 +40,8 @@ def find_direction(
     observed, mics = phases(steering[used]), len(positions)
 
     def agreement(expected: Array) -> Array:
-        """The weighted mean, over bins and pairs of microphones, of the phase error's cosine."""
-        return (power(np.vecdot(expected, observed)) - mics) @ weights[used]  # type: ignore[no-any-return]
+        """The weighted sum, over bins and pairs of microphones, of the phase error's cosine."""
+        return (power(np.vecdot(expected, observed)) - mics) @ weights[used]
 
     def search(
         azimuths: Array, elevations: Array, metres: float | None
@@ -67,4 +68,6 @@ def find_direction(
         around + steps, up + 4 * steps[: 1 if len(elevations) == 1 else None], metres
     )
     best_possible = max(float(agreement(fit_delays(steering, weights, 0)[used])), score, TINY)
-    return Direction(around % 360, up, score / best_possible)
+    return Direction(
+        around % 360, up, score / best_possible, score / (mics * (mics - 1) * weights[used].sum())
+    )

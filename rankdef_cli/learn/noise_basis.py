@@ -33,4 +33,4 @@ def noise_basis(
         smaller = np.stack([values[:, t + 1 :].mean(1) for t in range(limit)], 1)
         stands_out = values[:, :limit] > STANDS_OUT * smaller + TINY
         keep &= np.logical_or.accumulate(stands_out[:, ::-1], axis=1)[:, ::-1]
-    return basis * keep[:, None]  # type: ignore[no-any-return]
+    return basis * keep[:, None]

@@ -12,6 +12,7 @@ MIN_CONTRAST = 6.0  # dB between speech and its pauses
 _BAND = (150.0, 4000.0)  # Hz
 _STRETCH = 3.0  # seconds; pauses are sought in each, so that a noise that starts later is in them
 _PAUSES = 0.15  # the share of a stretch's frames
+_PIECE = 1.5  # seconds
 _AS_QUIET = 2.0  # dB over the noise
 
 
@@ -38,8 +39,10 @@ def find_pauses(
     if not known and not sparing:
         floor, peak = np.quantile(levels[open_frames], [0.05, 0.95])
         noise[open_frames] = levels[open_frames] < min(floor + _AS_QUIET, (floor + peak) / 2)
-    for frames in np.array_split(open_frames, max(1, len(open_frames) // stft.frames_in(_STRETCH))):
+    for frames in _stretches(open_frames, stft):
         low, high = np.quantile(levels[frames], [share, 0.95])
+        if known and not sparing and high < np.median(levels[given & usable]) + 2 * _AS_QUIET:
+            noise[frames] = True
         noise[frames] |= levels[frames] <= (min(low, high - MIN_CONTRAST) if known else low)
     return noise
 
@@ -55,3 +58,49 @@ def lead_in_end(levels: Array, usable: Array, stft: Stft) -> int:
         quiet = np.flatnonzero(levels[:onset] <= np.median(levels[:onset]) + 4)
         onset = max(int(quiet[-1]), onset - stft.frames_in(0.25))
     return int(frames[onset]) if onset * stft.hop + stft.size >= MIN_LEAD_IN * stft.rate else 0
+
+
+def near_speech(levels: Array, frames: Array, stft: Stft) -> Array:
+    """Those of `frames` within half a second of one that stands out; all, if none does."""
+    if not frames.any():
+        return frames
+    floor, peak = np.quantile(levels[frames], [0.05, 0.98])
+    loud = frames & (levels > floor + min(MIN_CONTRAST, 0.4 * (peak - floor)))
+    return (
+        frames & (moving_mean(loud, stft.frames_in(1)) > 0)
+        if peak - floor > MIN_CONTRAST
+        else frames
+    )
+
+
+def thinned(frames: Array, count: int, stft: Stft) -> Array:
+    """About `count` of the frames, in evenly spread pieces, each long enough to predict within."""
+    share = min(1, count / max(frames.sum(), 1))
+    pieces = (np.cumsum(frames) - 1) // stft.frames_in(_PIECE)
+    return frames & (np.ceil((pieces + 1) * share) > np.ceil(pieces * share))
+
+
+def usual_level(powers: Array, noise: Array, given: Array, stft: Stft) -> Array:
+    """What (bins, frames) `powers` usually is in the noise frames, (bins, frames or 1).
+
+    It rises where the pauses stay louder for two stretches running: a new noise lasts, and speech
+    in a pause does not. A short recording has too few stretches to tell.
+    """
+
+    def median(frames: Array) -> Array:
+        return np.sort(powers[:, frames])[:, len(frames) // 2] if len(frames) else 0 * powers[:, 0]
+
+    usual, stretches = (
+        median(np.flatnonzero(noise))[:, None],
+        _stretches(np.arange(len(noise)), stft),
+    )
+    if len(stretches) < 4:
+        return usual
+    local = np.stack([median(frames[(noise & ~given)[frames]]) for frames in stretches], 1)
+    lasting = np.pad(np.minimum(local[:, 1:], local[:, :-1]), ((0, 0), (1, 1)))
+    raised = np.maximum(usual, np.maximum(lasting[:, 1:], lasting[:, :-1]))
+    return np.repeat(raised, [len(frames) for frames in stretches], axis=1)
+
+
+def _stretches(frames: Array, stft: Stft) -> list[Array]:
+    return np.array_split(frames, max(1, len(frames) // stft.frames_in(_STRETCH)))

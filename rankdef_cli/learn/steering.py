@@ -27,11 +27,11 @@ def principal_steering(speech_covariance: Array, noise_covariance: Array) -> tup
 def trust(ratios: Array, frequencies: Array) -> Array:
     """How far each bin's steering vector can be believed, from 0 to 1."""
     inside = (frequencies >= SPEECH_BAND[0]) & (frequencies <= SPEECH_BAND[1])
-    return np.clip(1 - 2 / (ratios + TINY), 0.01, 1) * inside  # type: ignore[no-any-return]
+    return np.clip(1 - 2 / (ratios + TINY), 0.01, 1) * inside
 
 
 def phases(values: Array) -> Array:
-    return values / (np.abs(values) + TINY)  # type: ignore[no-any-return]
+    return values / (np.abs(values) + TINY)
 
 
 def fit_delays(steering: Array, weights: Array, reference: int) -> Array:
@@ -49,7 +49,7 @@ def fit_delays(steering: Array, weights: Array, reference: int) -> Array:
         signs = np.where(correlation[range(mics), lags] < 0, -1, 1)
         direct = signs * np.exp(-2j * np.pi * np.outer(np.arange(bins), lags) / length)
         common = np.vecdot(direct, steering)
-    return direct * direct[:, reference, None].conj()  # type: ignore[no-any-return]
+    return direct * direct[:, reference, None].conj()
 
 
 def direct_sound_steering(
@@ -66,4 +66,4 @@ def direct_sound_steering(
     heard, summed = (
         power(x) @ (weights * speech_power) + TINY for x in (steering[:, reference], response)
     )
-    return steering / (response[:, None] * np.sqrt(heard / summed))  # type: ignore[no-any-return]
+    return steering / (response[:, None] * np.sqrt(heard / summed))

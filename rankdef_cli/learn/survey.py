@@ -102,13 +102,13 @@ def signature(onsets: Array) -> Array:
     directional = (onsets.real + onsets.imag - mean * np.eye(mics, dtype=mean.dtype)) / (
         mics * mean + 2
     )
-    return directional.reshape(*onsets.shape[:-3], -1) / np.sqrt(onsets.shape[-3])  # type: ignore[no-any-return]
+    return directional.reshape(*onsets.shape[:-3], -1) / np.sqrt(onsets.shape[-3])
 
 
 def unwhiten(onsets: Array, white: Array) -> Array:
     """Onsets in the microphones' own coordinates, which outlive one window's noise."""
     colour = np.linalg.inv(white)
-    return colour @ onsets @ adjoint(colour)  # type: ignore[no-any-return]
+    return colour @ onsets @ adjoint(colour)
 
 
 def resemblance(raw_onsets: Array, onsets: Array, white: Array) -> float:

@@ -15,7 +15,13 @@ from rankdef_cli.dsp.smoothing import blur
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.model import Model, Predictor
 from rankdef_cli.learn.noise_basis import noise_basis
-from rankdef_cli.learn.noise_frames import find_pauses, frame_levels, level_bins
+from rankdef_cli.learn.noise_frames import (
+    find_pauses,
+    frame_levels,
+    level_bins,
+    thinned,
+    usual_level,
+)
 from rankdef_cli.learn.predictor import blank_predictor, fit_band, reach
 from rankdef_cli.learn.steering import direct_sound_steering, principal_steering, trust
 from rankdef_cli.learn.survey import probe
@@ -23,11 +29,12 @@ from rankdef_cli.learn.window import Window
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
-_PIECE = 2.0  # seconds; a long turn is sampled in pieces of this length
 # Shares of the speech that come from off its main direction.
 _DRY = 0.005  # below this, a recording is clean
 _CLOSE = (0.07, 0.12)  # from a close talker to a distant one
-_CLEAR_SNR = 10.0  # dB; in more noise, the main direction may be the noise's
+# Decibels of speech over noise.
+_NOT_NOISE = 10.0  # below this, the main direction may be the noise's
+_CLEAR = (22.0, 28.0)  # from noise that needs a full predictor to noise that does not
 _PLENTY = 14  # frames for each input of the predictor, past which early rounds fit to every other
 _COLD_LOADING = 1e-3
 _COLD_FRAMES = 200  # of noise, for the Model that has no predictor
@@ -92,8 +99,8 @@ class _Round:
         self.variance[band] = beam + 2 * rest + 1
         # A pause may hold speech in a few bins. Noise is no louder in the beam than off it.
         heard = blur(blur(beam))
-        expected = blur(blur(rest)) + np.median(
-            heard.compress(self.noise, 1), axis=1, keepdims=True
+        expected = blur(blur(rest)) + usual_level(
+            heard, self.noise, self.window.given[self.index], self.window.stft
         )
         self.absence[band] = ((expected + TINY) / np.maximum(heard, expected + TINY)) ** 2
         loudness = np.sqrt(beam[level_bins(self.window.stft)[band]]).sum(0, keepdims=True)
@@ -113,11 +120,11 @@ def learn_talker(
     `known`, this talker's predictor from earlier in the recording, saves the first rounds.
     """
     stft, (bins, count, mics) = window.stft, window.spectra.shape
-    scatter = _scatter(window, frames & ~noise) if _snr(window, frames, noise) > _CLEAR_SNR else 1.0
-    closeness = float(np.interp(scatter, _CLOSE, (1, 0)))
-    if scatter < _DRY:  # prediction and sharp nulls could only do harm
+    scatter, clarity = _character(window, frames & window.sound, noise)
+    closeness = float(np.interp(scatter, _CLOSE, (1, 0)) * np.interp(clarity, _CLEAR, (0, 1)))
+    if scatter < _DRY and clarity > _NOT_NOISE:  # prediction and sharp nulls could only do harm
         settings, known = replace(settings, taps=settings.taps or 0, loading=1.0), None
-    frames = _sampled(frames & window.sound, window, settings)
+    frames = window.sound & (_sampled(frames & window.sound, window, settings) | (frames & noise & ~window.given))
     if (noise & frames).sum() < 3:
         frames = frames | (noise & window.sound)
     past = reach(stft, mics, settings)
@@ -128,17 +135,13 @@ def learn_talker(
         workers.split(lambda band: energy(window.spectra[band]).take(index, 1), bins, count * mics)
     )
     variance /= variance.mean(1, keepdims=True) + TINY
-    usual = (
-        2 * np.median(variance.compress((noise & frames)[index], 1), axis=1, keepdims=True) + TINY
-    )
+    usual = 2 * usual_level(variance, (noise & frames)[index], window.given[index], stft) + TINY
     absence, levels = (usual / np.maximum(variance, usual)) ** 2, np.zeros(count)
 
     # Each round's share of the taps; None fits no predictor.
-    shares: list[float | None] = (
-        [None, 1]
-        if known or not past
-        else [0.5 if settings.passes > 1 else 1, *[1] * (settings.passes - 1)]
-    )
+    shares: list[float | None] = [1 if 2 * n >= settings.passes - 1 else 0.5 for n in range(settings.passes)]
+    if known or not past:
+        shares = [None, 1]
     predictor = known or Predictor.off(bins, mics)
     for number, share in enumerate(shares, 1):
         fit_at = None
@@ -198,23 +201,22 @@ def sketch_talker(
 
 
 def _sampled(frames: Array, window: Window, settings: Settings) -> Array:
-    """About `fit_seconds` of the frames, in evenly spread pieces, with some of the given noise."""
-    budget, piece = window.stft.frames_in(settings.fit_seconds), window.stft.frames_in(_PIECE)
-    given = frames & window.given
+    """About `fit_seconds` of the frames, up to a third of them given noise."""
+    budget, given = window.stft.frames_in(settings.fit_seconds), frames & window.given
     given &= np.cumsum(given[::-1])[::-1] <= budget // 3
-    rest = frames & ~window.given
-    share = min(1, (budget - given.sum()) / max(rest.sum(), 1))
-    pieces = (np.cumsum(rest) - 1) // piece
-    return given | (rest & (np.ceil((pieces + 1) * share) > np.ceil(pieces * share)))  # type: ignore[no-any-return]
+    return given | thinned(frames & ~window.given, budget - given.sum(), window.stft)
 
 
-def _scatter(window: Window, frames: Array) -> float:
-    """The share of the sound that comes from off its main direction; 1 with one microphone."""
-    values = np.linalg.eigvalsh(covariance(probe(window.spectra, window.stft).compress(frames, 1)))
-    return (
-        float(np.median(values[:, :-1].mean(1) / (values.mean(1) + TINY)))
-        if values.shape[1] > 1
-        else 1.0
+def _character(window: Window, frames: Array, noise: Array) -> tuple[float, float]:
+    """In a typical bin: the share of the speech from off its main direction, and its dB over the noise."""
+    spectra = probe(window.spectra, window.stft)
+    speech, quiet = (spectra.compress(frames & mask, 1) for mask in (~noise, noise))
+    if spectra.shape[2] == 1 or not speech.size or not quiet.size:
+        return 1.0, 0.0
+    values = np.linalg.eigvalsh(covariance(speech)).clip(TINY)
+    ratios = values.sum(1) / (np.median(energy(quiet), axis=1) + TINY)
+    return float(np.median(values[:, :-1].mean(1) / values.mean(1))), float(
+        10 * np.log10(np.median(ratios))
     )
 
 

@@ -1,13 +1,14 @@
 """Follow the talkers through a recording, one Window at a time."""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.aim import Aim
-from rankdef_cli.learn.audition import audition
-from rankdef_cli.learn.noise_frames import MIN_CONTRAST
+from rankdef_cli.learn.audition import Audition, audition
+from rankdef_cli.learn.noise_frames import MIN_CONTRAST, near_speech, thinned
 from rankdef_cli.learn.survey import Survey, probe, resemblance, survey, unwhiten
 from rankdef_cli.learn.talker import Talker, learn_talker
 from rankdef_cli.learn.turns import Seat, find_seats
@@ -18,10 +19,11 @@ from rankdef_cli.settings import Settings
 _REMEMBERED = 6  # seats
 _SAME_SEAT = 0.6  # resemblance to a remembered seat
 _UNMOVED = 0.85  # resemblance at which its Model may be kept...
-_STALE = 3.0  # ...unless it now removes this many dB less noise
+_STALE = 5.0  # ...unless it now removes this many dB less noise
 _MORE = 2  # times the speech: enough to learn afresh, or too little to replace what is known
 _CLEAR = 0.015  # a Seat's strength; noise that was in the noise frames stays below it
-_STANDS_OUT = 12.0  # dB
+_STRIKING = 20.0  # dB of contrast, with which a third of that strength will do
+_STANDS_OUT = 12.0  # dB of a doubtful first talker's beam, over its level in the given noise
 MIN_SOUND = 0.2  # seconds with which anything can be learned
 
 
@@ -35,10 +37,9 @@ class Turn:
 @dataclass(frozen=True, eq=False)
 class _Memory:
     talker: Talker
-    onsets: Array
+    onsets: Array  # unwhitened
     frames: int  # of speech that it was learned from
-    depth: float  # as an Audition found them then
-    levels: Array
+    heard: Audition  # on those
 
 
 @dataclass
@@ -50,108 +51,104 @@ class Tracker:
     _memories: list[_Memory] = field(default_factory=list)  # the most recent last
 
     def turns(self, window: Window, start: int, stop: int, last: bool) -> list[Turn]:
-        """Who speaks in the frames from `start` to `stop`. The rest of the window is there to learn from."""
+        """Who speaks from frame `start` to `stop`. The rest of the window is there to learn from."""
         if window.layout != self._layout:
             self._layout, self._memories = window.layout, []
         previous = self._memories[-1].talker if self._memories else None
         if (window.own & ~window.given).sum() < window.stft.frames_in(MIN_SOUND):
             return [Turn(start, stop, previous)]
         looked = survey(probe(window.spectra, window.stft), window.sound, window.given, window.stft)
-        seats = self._talkers(find_seats(looked, window.sound), window)
-        if seats and self.aim and not self.aim.suits(window, looked, seats):
-            talker = self.aim.single_out(window, looked, quiet=previous is not None)
-            if talker:
-                self._memories = [_Memory(talker, 0 * seats[0].onsets, 0, 0.0, looked.levels)]
-            if talker or previous:
-                return [Turn(start, stop, talker or previous)]
-        if not seats:
+        seats = find_seats(looked, window.sound)
+        talkers = [seat for seat in seats if _is_talker(seat, window)]
+        doubtful = not talkers
+        if doubtful and previous:
             return [Turn(start, stop, previous)]
+        if doubtful:
+            clearest = max(seats, key=lambda seat: seat.strength)
+            talkers = [replace(clearest, frames=np.ones_like(window.sound))]
 
-        # A stretch with no talker goes to the talker before it, or else to the first.
-        labels = np.select([seat.frames for seat in seats], range(len(seats)), -1)
-        spoken = np.flatnonzero(labels >= 0)
-        labels = labels[
-            np.maximum.accumulate(np.where(labels >= 0, np.arange(len(labels)), spoken[0]))
-        ]
-        edges = [start, *(start + 1 + np.flatnonzero(np.diff(labels[start:stop]))), stop]
-        silent = ~np.any([seat.frames for seat in seats], axis=0)
-        by_last_turn = list(dict.fromkeys(labels[edges[-2::-1]]))[::-1]
-        learned = {
-            label: self._learn(window, looked, seats[label], silent) for label in by_last_turn
-        }
-        if (
-            not previous
-            and not last
-            and seats[0].strength <= _CLEAR
-            and not _stands_out(seats[0], learned[0].levels, window)
-        ):
+        if self.aim and (chosen := self.aim.choose(window, looked, talkers, previous)):
+            heard = Audition(looked.levels, 0.0)
+            self._memories = [_Memory(chosen, 0 * seats[0].onsets, 0, heard)]
+            return [Turn(start, stop, chosen)]
+        turns = self._follow(window, looked, talkers, start, stop)
+        if doubtful and not last and not _stands_out(talkers[0], self._memories[-1].heard, window):
             self._memories = []
             return [Turn(start, stop, None)]
-        return [
-            Turn(int(low), int(high), learned[labels[low]].talker)
-            for low, high in zip(edges, edges[1:], strict=False)
-        ]
+        return turns
 
-    def _talkers(self, seats: list[Seat], window: Window) -> list[Seat]:
-        """The seats that are not noise. Until a talker has been heard, the clearest seat counts."""
-        seats = [
-            seat for seat in seats if (seat.frames & window.own & ~window.given).sum() > 1
-        ] or seats
-        talkers = [
-            seat for seat in seats if seat.strength > _CLEAR and seat.contrast > MIN_CONTRAST
+    def _follow(
+        self, window: Window, looked: Survey, seats: list[Seat], start: int, stop: int
+    ) -> list[Turn]:
+        labels = np.select([seat.frames for seat in seats], range(len(seats)), -1)
+        # A stretch with no talker goes to the talker before it, or else to the first.
+        spoken = labels >= 0
+        labels = labels[
+            np.maximum.accumulate(np.where(spoken, np.arange(len(labels)), spoken.argmax()))
         ]
-        if window.spectra.shape[2] == 1:  # no directions to go by
-            talkers = [seat for seat in seats if seat.contrast > MIN_CONTRAST]
-        if talkers or self._memories:
-            return talkers
-        return [
-            replace(max(seats, key=lambda seat: seat.strength), frames=np.ones_like(window.sound))
-        ]
-
-    def _learn(self, window: Window, looked: Survey, seat: Seat, silent: Array) -> _Memory:
-        matches = {
-            memory: resemblance(memory.onsets, seat.onsets, looked.white)
-            for memory in self._memories
+        edges = [start, *(start + 1 + np.flatnonzero(np.diff(labels[start:stop]))), stop]
+        by_last_turn = reversed(dict.fromkeys(labels[edges[-2::-1]]))
+        talkers = {
+            label: self._recall(window, looked, seats[label], labels == label)
+            for label in by_last_turn
         }
+        return [Turn(int(low), int(high), talkers[labels[low]]) for low, high in pairwise(edges)]
+
+    def _recall(self, window: Window, looked: Survey, seat: Seat, frames: Array) -> Talker:
+        """A remembered talker if it still serves, else one learned now from `frames`."""
+        matches = {m: resemblance(m.onsets, seat.onsets, looked.white) for m in self._memories}
         known = max(
             (m for m in matches if matches[m] > _SAME_SEAT), key=matches.__getitem__, default=None
         )
-        speech = int((seat.frames & window.sound & ~looked.noise).sum())
+        self._memories = [memory for memory in self._memories if memory is not known]
+        active = near_speech(looked.levels, seat.frames & window.sound & ~window.given, window.stft)
+        speech = int(active.sum())
         if known and speech > _MORE * known.frames:
-            self._memories.remove(known)
             known = None
         if known and (
             _MORE * speech < known.frames
-            or (
-                matches[known] > _UNMOVED
-                and audition(window, known.talker, seat.frames).depth > known.depth - _STALE
-            )
+            or (matches[known] > _UNMOVED and _still_fits(known, window, seat))
         ):
             memory = known
         else:
             # Some of a long silence is enough, or it would crowd the speech out.
-            spare = silent & (np.cumsum(silent) <= max(speech // 2, window.stft.frames_in(2)))
+            silent = frames & window.sound & ~active & ~window.given
+            enough = max(speech // 2, window.stft.frames_in(3))
+            lesson = active | window.given | thinned(silent, enough, window.stft)
             predictor = known.talker.model.predictor if known else None
             talker = learn_talker(
                 window,
-                seat.frames | window.given | spare,
-                looked.noise,
+                lesson,
+                looked.noise | (silent & seat.frames),
                 self.settings,
                 self.workers,
                 predictor,
             )
-            heard = audition(window, talker, seat.frames)
-            memory = _Memory(
-                talker, unwhiten(seat.onsets, looked.white), speech, heard.depth, heard.levels
-            )
-        self._memories = [*(m for m in self._memories if m is not known), memory][-_REMEMBERED:]
-        return memory
+            onsets = unwhiten(seat.onsets, looked.white)
+            memory = _Memory(talker, onsets, speech, audition(window, talker, seat.frames))
+        self._memories = [*self._memories, memory][-_REMEMBERED:]
+        return memory.talker
 
 
-def _stands_out(seat: Seat, levels: Array, window: Window) -> bool:
+def _is_talker(seat: Seat, window: Window) -> bool:
+    if (seat.frames & window.own & ~window.given).sum() < 2 or seat.contrast < MIN_CONTRAST:
+        return False
+    needed = _CLEAR / 3 if seat.contrast > _STRIKING else _CLEAR
+    return (
+        seat.strength > needed or window.spectra.shape[2] == 1
+    )  # one microphone has no directions
+
+
+def _still_fits(known: _Memory, window: Window, seat: Seat) -> bool:
+    return audition(window, known.talker, seat.frames).depth > known.heard.depth - _STALE
+
+
+def _stands_out(seat: Seat, heard: Audition, window: Window) -> bool:
     """Whether the beam is ever much louder than it is in the given noise."""
-    given, rest = (levels[window.sound & mask] for mask in (window.given, ~window.given))
-    return not len(given) or bool(
+    given, rest = (heard.levels[window.sound & mask] for mask in (window.given, ~window.given))
+    if not len(given) or seat.strength > _CLEAR:
+        return True
+    return bool(
         seat.contrast > MIN_CONTRAST
         and np.quantile(rest, 0.97) > np.quantile(given, 0.97) + _STANDS_OUT
     )

@@ -1,6 +1,7 @@
 """Divide a window into turns, each from one seat: a place that a sound comes from."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -8,13 +9,13 @@ from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.survey import Survey, signature
 
-_SEED_CHUNKS = 6  # a new seat must hold for about this long
+_FEWEST = 4  # chunks in a seat
+_CLEAREST = 6  # chunks that a seat's strength is taken from
 _MAX_SEATS = 8  # in one window
-# Cosines between signatures.
-_DISTINCT = 0.45  # from every seat so far, for a stretch to start a new one
-_SAME = 0.55  # for two seats to merge
-_JOINS = 0.6  # for a stretch to join a seat
-_FAINT = 0.04  # of the strongest seed: fainter ones are not seats
+_DISTINCT = (
+    (_FEWEST, 24),
+    (0.4, 0.8),
+)  # chunks in the smaller of two seats, and their cosine at most
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,13 @@ def find_seats(survey: Survey, usable: Array) -> list[Seat]:
     signatures = signature(survey.onsets)
     likeness = (signatures @ signatures.T).astype(float)
     np.fill_diagonal(likeness, 0)  # or a chunk's own noise would count as agreement
-    labels, scores = _cluster(likeness)
+    labels, scores = _cluster(likeness, signatures.reshape(*survey.onsets.shape[:2], -1))
     frame_labels = _place_changes(labels, scores, survey)
     seats = []
     for label in np.unique(labels):
         members, frames = labels == label, frame_labels == label
         levels = survey.levels[frames & usable]
-        contrast = float(np.ptp(np.quantile(levels, [0.05, 0.95]))) if len(levels) else 0.0
+        contrast = float(np.ptp(np.quantile(levels, [0.05, 0.98]))) if len(levels) else 0.0
         if frames.any():
             seats.append(
                 Seat(frames, survey.onsets[members].sum(0), contrast, _strength(likeness, members))
@@ -53,7 +54,7 @@ def _mean(likeness: Array, one: Array, other: Array) -> float:
 def _strength(likeness: Array, members: Array) -> float:
     """How well the seat's clearest chunks agree with the rest of it."""
     agreement = (likeness @ members)[members] / max(members.sum() - 1, 1)
-    return float(np.sort(agreement)[-_SEED_CHUNKS:].mean())
+    return float(np.sort(agreement)[-_CLEAREST:].mean())
 
 
 def _cosine(likeness: Array, one: Array, other: Array) -> float:
@@ -61,49 +62,63 @@ def _cosine(likeness: Array, one: Array, other: Array) -> float:
     return float(_mean(likeness, one, other) / np.sqrt(own))
 
 
-def _cluster(likeness: Array) -> tuple[Array, Array]:
-    """Each chunk's seat, and its score for every seat. Seats grow from the clearest unlike stretches."""
-    count = len(likeness)
-    index = np.arange(count)
-    seeds = [
-        (index >= start) & (index < start + _SEED_CHUNKS)
-        for start in range(0, count - _SEED_CHUNKS + 1, 2)
-    ]
-    strengths = [_mean(likeness, seed, seed) for seed in seeds]
+def _cluster(likeness: Array, signatures: Array) -> tuple[Array, Array]:
+    """Each chunk's seat, and its score for every seat. Seats are split in two until none will split."""
     groups: list[Array] = []
-    for number in np.argsort(strengths)[::-1]:
-        seed = seeds[number]
-        if len(groups) == _MAX_SEATS or strengths[number] <= max(_FAINT * max(strengths), 1e-3):
-            break
-        if all(_cosine(likeness, seed, group) < _DISTINCT for group in groups):
-            groups.append(seed)
-            # A seat takes in the stretches like it, so that it covers every sound of the voice.
-            for _ in range(2):
-                alike = [
-                    s
-                    for s, strength in zip(seeds, strengths, strict=True)
-                    if strength > _FAINT * strengths[number]
-                    and _cosine(likeness, s, groups[-1]) > _JOINS
-                ]
-                groups[-1] = np.any([seed, *alike], axis=0)
-    while len(groups) > 1:
-        for _ in range(2):
-            labels, scores = _assign(likeness, groups)
-            groups = [
-                labels == label for label in np.unique(labels) if (labels == label).sum() >= 3
-            ] or groups[:1]
-        pairs = [
-            (_cosine(likeness, a, b), i, j)
-            for i, a in enumerate(groups)
-            for j, b in enumerate(groups[:i])
-        ]
-        cosine, one, other = max(pairs, default=(1.0, 0, 0))
-        if cosine < _SAME:
-            return _assign(likeness, groups)
-        groups[other] = groups[other] | groups[one]
-        groups = groups[:one] + groups[one + 1 :]
-    return np.zeros(count, int), np.zeros((count, 1))
+    waiting = [np.ones(len(likeness), bool)]
+    while waiting:
+        group = waiting.pop()
+        halves = _split(likeness, signatures, group) if len(groups) + len(waiting) + 1 < _MAX_SEATS else []
+        waiting += halves
+        groups += [] if halves else [group]
+    # A seat that two splits both cut into is put together again.
+    for one, other in combinations(range(len(groups)), 2):
+        if (
+            groups[one].any()
+            and groups[other].any()
+            and not _distinct(signatures, groups[one], groups[other])
+        ):
+            groups[one], groups[other] = groups[one] | groups[other], np.zeros_like(groups[one])
+    return _assign(likeness, [group for group in groups if group.any()])
 
+
+def _split(likeness: Array, signatures: Array, group: Array) -> list[Array]:
+    """Two seats within `group`, or none. In the plane of its two main signatures, each has its own angle."""
+    members = np.flatnonzero(group)
+    if len(members) < 2 * _FEWEST:
+        return []
+    within = likeness[np.ix_(members, members)]
+    values, vectors = np.linalg.eigh(within)
+    points = (
+        vectors[:, -2:] * np.sqrt(values[-2:].clip(0)) * np.where(vectors[:, -2:].sum(0) < 0, -1, 1)
+    )
+    angles, sizes = np.arctan2(*points.T), np.hypot(*points.T)
+    clear = sizes >= 0.2 * np.sort(sizes)[-_FEWEST]
+    middle = np.sort(angles[clear])[[1, -2]].mean()
+    halves = [clear & (angles < middle), clear & (angles >= middle)]
+    for _ in range(2):
+        if min(half.sum() for half in halves) < 2:
+            return []
+        labels = _assign(within, halves)[0]
+        halves = [clear & (labels == label) for label in (0, 1)]
+    if min(half.sum() for half in halves) < _FEWEST or not _distinct(signatures[members], *halves):
+        return []
+    return [np.isin(np.arange(len(group)), members[labels == label]) for label in (0, 1)]
+
+
+def _distinct(signatures: Array, one: Array, other: Array) -> bool:
+    """Whether two sets of chunks differ in the bins that both have sound in.
+
+    Vowels and fricatives from one place share few bins, so their plain cosine is low too.
+    """
+    sums, lengths = [], []
+    for group in (one, other):
+        count, total = group.sum(), signatures[group].sum(0)
+        own = (total**2).sum(1) - (signatures[group] ** 2).sum((0, 2))
+        sums.append(total / count)
+        lengths.append(np.sqrt(own.clip(0) / max(count * (count - 1), 1)))
+    cosine = np.vdot(*sums) / (np.vdot(*lengths) + TINY)
+    return bool(cosine < np.interp(min(one.sum(), other.sum()), *_DISTINCT))
 
 def _assign(likeness: Array, groups: list[Array]) -> tuple[Array, Array]:
     """The Viterbi path through the seats, at a cost for each change."""
@@ -112,7 +127,8 @@ def _assign(likeness: Array, groups: list[Array]) -> tuple[Array, Array]:
         np.stack([likeness @ group / np.maximum(group.sum() - group, 1) for group in groups], 1)
         / lengths
     )
-    cost = np.median(lengths)
+    closest = max((_cosine(likeness, *pair) for pair in combinations(groups, 2)), default=0.0)
+    cost = np.median(lengths) * np.clip(1.5 * (1 - closest), 0.3, 1)
     totals = scores.copy()
     for chunk in range(1, len(scores)):
         totals[chunk] += np.maximum(totals[chunk - 1], totals[chunk - 1].max() - cost)

@@ -15,10 +15,13 @@ class Layout:
     rows: tuple[int, ...]
     gains: tuple[float, ...]
     reference: int  # an index into `rows`
+    scale: float  # takes the scaled channels back to the level of the recording's first reference
 
     def apply(self, samples: Array) -> Array:
         """(chosen, samples) to (mics, samples) in single precision, in place where it can."""
         picked = samples if len(self.rows) == len(samples) else samples[list(self.rows)]
+        if not all(1e-30 < gain < 1e30 for gain in self.gains):
+            picked = picked.astype(np.float64)
         picked *= np.array(self.gains, picked.dtype)[:, None]
         return picked.astype(np.float32, copy=False)
 
@@ -38,7 +41,7 @@ class Window:
     @property
     def own(self) -> Array:
         """The frames with sound that belong to this part of the recording."""
-        return self.sound & (np.arange(len(self.sound)) >= self.start)  # type: ignore[no-any-return]
+        return self.sound & (np.arange(len(self.sound)) >= self.start)
 
     def whole_past(self, frames: int) -> Array:
         """Frames with sound that follow this many others."""

@@ -1,0 +1,249 @@
+"""Time whole processes side by side, and print ratios and peak memory as Markdown tables.
+
+    pip install pyroomacoustics
+    python benchmarks/speed.py SPEECH_FOLDER --peer 'python peer.py {in} {out} --lead-in 1'
+
+The recordings are a talker and two changing noises in a simulated room. Once the folder's speech
+runs out it is used again at another speed, so that no sample repeats. Needs GNU time.
+"""
+
+import argparse
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import rooms
+import soundfile as sf
+from common import RANKDEF, command, print_row, run
+from rooms import RATE
+from scipy.signal import resample_poly
+
+ENHANCE = RANKDEF + " enhance {in} {out} --lead-in 1"
+PAPER = " --config paper --array paper-ula8 --doa 60 --distance 1 --rank 2"
+
+
+class Bench:
+    def __init__(self, args, folder):
+        self.args, self.folder = args, Path(folder)
+        self.rng = np.random.default_rng(0)
+        self.voices = (
+            resample_poly(speech, 100, 100 + turn % 19)
+            for turn in itertools.count()
+            for speech in rooms.utterances(args.speech, self.rng)
+        )
+
+    def speech(self, length):
+        parts = []
+        while sum(map(len, parts)) < length:
+            parts += [next(self.voices), np.zeros(RATE // 4)]
+        return np.concatenate(parts)[:length]
+
+    def recording(self, seconds, mics=8, rate=RATE, name=""):
+        """Written a minute at a time. Only the first has a lead-in."""
+        path = self.folder / f"{seconds}s_{mics}ch_{rate}{name}.wav"
+        if path.exists():
+            return path
+        talker, *others = (rooms.response(360, azimuth, mics) for azimuth in (60, 15, 135))
+        with sf.SoundFile(path, "w", rate, mics, "PCM_16") as file:
+            for start in range(0, seconds, 60):
+                length = min(60, seconds - start) * RATE
+                speech = np.pad(self.speech(length), (RATE * (start == 0), 0))[:length]
+                sources = (
+                    rooms.speech_shaped_noise(self.speech(length), length, self.rng) for _ in others
+                )
+                minute = rooms.mix(
+                    rooms.play(speech, talker), map(rooms.play, sources, others), 5, self.rng
+                )
+                minute = resample_poly(0.03 * minute / minute.std(), rate, RATE)
+                file.write(minute + 1e-4 * self.rng.standard_normal(minute.shape))
+        return path
+
+    def measure(self, template, path="", repeats=None):
+        """The median wall time in seconds, and the peak resident memory in MB."""
+        memory, results = self.folder / "memory", []
+        arguments = command(
+            template, **{"in": path, "out": self.folder / "out.wav", "folder": self.folder}
+        )
+        for _ in range(repeats or self.args.repeats):
+            start = time.perf_counter()
+            # Through GNU time, as a child of this process would start with its peak.
+            run(["time", "-f", "%M", "-o", str(memory), *arguments])
+            results.append((time.perf_counter() - start, int(memory.read_text()) * 1024 / 1e6))
+        return np.median(results, axis=0)[0], np.max(results, axis=0)[1]
+
+    def peer(self):
+        print_row(
+            "case", "seconds", "MB", "peer's seconds", "peer's MB", "times faster", header=True
+        )
+        for seconds, configs in (
+            (10, {"default": ""}),
+            (120, {"default": "", "fast": " --config fast", "paper": PAPER}),
+        ):
+            path = self.recording(seconds)
+            theirs = (
+                self.measure(self.args.peer, path, 1 if seconds > 10 else None)
+                if self.args.peer
+                else (np.nan, np.nan)
+            )
+            for name, flags in configs.items():
+                ours = self.measure(ENHANCE + flags, path)
+                print_row(
+                    f"`{name}`, {seconds} s",
+                    f"{ours[0]:.2f}",
+                    f"{ours[1]:.0f}",
+                    f"{theirs[0]:.1f}",
+                    f"{theirs[1]:.0f}",
+                    f"{theirs[0] / ours[0]:.1f}",
+                )
+
+    def length(self):
+        print_row("case", "MB, 1 min", "MB, 10 min", "memory ratio", "time ratio", header=True)
+        piped = """sh -c 'file=$1; shift; cat "$file" | "$@"' sh {in} """ + ENHANCE.replace(
+            "{in}", "-"
+        )
+        for name, template in {
+            "file": ENHANCE,
+            "`--dump-psd`": ENHANCE + " --dump-psd {folder}/psd.npz",
+            "pipe": piped,
+        }.items():
+            short, long = (
+                self.measure(template, self.recording(seconds), 1) for seconds in (60, 600)
+            )
+            print_row(
+                name,
+                f"{short[1]:.0f}",
+                f"{long[1]:.0f}",
+                f"{long[1] / short[1]:.2f}",
+                f"{long[0] / short[0]:.1f}",
+            )
+
+    def hour(self):
+        seconds, memory = self.measure(
+            ENHANCE + " --plot {folder}/hour.png", self.recording(3600), 1
+        )
+        print(f"One hour with --plot: {seconds:.0f} s, {memory:.0f} MB")
+
+    def shape(self):
+        print_row("1 min of", "time ratio", "MB", header=True)
+        shapes = [(mics, RATE) for mics in (2, 4, 8, 16, 32)] + [(8, 48000)]
+        results = {shape: self.measure(ENHANCE, self.recording(60, *shape)) for shape in shapes}
+        for (mics, rate), (seconds, memory) in results.items():
+            print_row(
+                f"{mics} channels, {rate // 1000} kHz",
+                f"{seconds / results[8, RATE][0]:.2f}",
+                f"{memory:.0f}",
+            )
+
+    def start(self):
+        ours, bare = (
+            self.measure(line, repeats=21)[0]
+            for line in (
+                f"{RANKDEF} --help",
+                RANKDEF.replace("-m rankdef_cli", "-c 'import click'"),
+            )
+        )
+        print(
+            f"--help: {1000 * ours:.0f} ms, {ours / bare:.2f} times importing click ({1000 * bare:.0f} ms)"
+        )
+
+    def batch(self):
+        listed = self.folder / "list"
+        listed.write_text(
+            "\n".join(str(self.recording(4, name=f"_{number}")) for number in range(40))
+        )
+        template = RANKDEF + " batch --list {in} --out-dir {folder}/batch "
+        one, two = (
+            self.measure(template + flags, listed, 1)[0] for flags in ("-j 1 --threads 1", "-j 2")
+        )
+        print(
+            f"batch of 40 files of 4 s: -j 2 is {one / two:.2f} times as fast as -j 1 --threads 1 ({one:.1f} s)"
+        )
+
+    def live(self):
+        """Feed 10 ms at a time in real time, and see how long each sample waits for its output."""
+        data, step, seconds = self.recording(20).read_bytes(), RATE // 100 * 16, 20
+        header = len(data) - seconds * RATE * 16
+        arguments = command(ENHANCE + PAPER + " -q", **{"in": "-", "out": "-"})
+        with subprocess.Popen(
+            arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
+        ) as process:
+            start = time.perf_counter()
+
+            def feed():
+                with process.stdin:
+                    process.stdin.write(data[:header])
+                    for number, at in enumerate(range(header, len(data), step), 1):
+                        time.sleep(max(0, start + number / 100 - time.perf_counter()))
+                        process.stdin.write(data[at : at + step])
+
+            threading.Thread(target=feed).start()
+            delays, heard = [], -80  # the output's header
+            while block := os.read(process.stdout.fileno(), 1 << 16):
+                if heard > 2 * 2 * RATE:  # after the lead-in and the start
+                    delays.append(time.perf_counter() - start - heard / 2 / RATE)
+                heard += len(block)
+        print(
+            f"live `paper`: a block's first sample waits {1000 * np.median(delays):.0f} ms, and at most {1000 * max(delays):.0f} ms"
+        )
+
+    def stages(self):
+        """Shares of one thread's time, from a profile."""
+        import cProfile
+        import pstats
+
+        from rankdef_cli import enhance_file
+
+        profile = cProfile.Profile()
+        profile.runcall(
+            enhance_file, self.recording(120), self.folder / "out.wav", lead_in=1, threads=1
+        )
+        spent = {
+            (Path(file).stem, name): row[3]
+            for (file, _, name), row in pstats.Stats(profile).stats.items()
+        }
+        stages = {
+            "fitting predictors": spent["predictor", "fit_band"],
+            "applying predictors": spent["prediction", "prediction_error"],
+            "STFT and its inverse": spent["windows", "analyse"] + spent["stft", "synthesise"],
+            "PSD estimates and postfilter": spent["estimators", "__call__"]
+            + spent["filtering", "_gain"],
+            "finding noise frames and turns": spent["survey", "survey"]
+            + spent["turns", "find_seats"],
+            "screening channels": spent["layouts", "choose"],
+        }
+        total = spent["api", "enhance_file"]
+        print_row("stage", "share", header=True)
+        for name, seconds in {
+            **stages,
+            "steering, covariances, reading and the rest": total - sum(stages.values()),
+        }.items():
+            print_row(name, f"{seconds / total:.0%}")
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("speech", help="a folder of clean utterances")
+    parser.add_argument("--peer", help="a command with {in} and {out}")
+    parser.add_argument(
+        "--parts", default="peer,length,shape,start,batch,live,stages", help="these, and hour"
+    )
+    parser.add_argument("--repeats", type=int, default=3)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(args, folder)
+        for part in args.parts.split(","):
+            getattr(bench, part)()
+            print()
+            sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()
