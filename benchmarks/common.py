@@ -8,7 +8,10 @@ RANKDEF = f"{shlex.quote(sys.executable)} -m rankdef_cli"
 
 
 def command(template, **words):
-    """Split first, then fill in, so that a file name stays one argument. A list fills in as several."""
+    """Split first, then fill in, so that a file name stays one argument.
+
+    A list fills in as several.
+    """
     arguments = []
     for word in shlex.split(template):
         value = words.get(word.strip("{}")) if word.startswith("{") else None

@@ -149,7 +149,8 @@ class Bench:
             )
         )
         print(
-            f"--help: {1000 * ours:.0f} ms, {ours / bare:.2f} times importing click ({1000 * bare:.0f} ms)"
+            f"--help: {1000 * ours:.0f} ms, {ours / bare:.2f} times importing click "
+            f"({1000 * bare:.0f} ms)"
         )
 
     def batch(self):
@@ -162,7 +163,8 @@ class Bench:
             self.measure(template + flags, listed, 1)[0] for flags in ("-j 1 --threads 1", "-j 2")
         )
         print(
-            f"batch of 40 files of 4 s: -j 2 is {one / two:.2f} times as fast as -j 1 --threads 1 ({one:.1f} s)"
+            f"batch of 40 files of 4 s: -j 2 is {one / two:.2f} times as fast as -j 1 --threads "
+            f"1 ({one:.1f} s)"
         )
 
     def live(self):
@@ -189,7 +191,8 @@ class Bench:
                     delays.append(time.perf_counter() - start - heard / 2 / RATE)
                 heard += len(block)
         print(
-            f"live `paper`: a block's first sample waits {1000 * np.median(delays):.0f} ms, and at most {1000 * max(delays):.0f} ms"
+            f"live `paper`: a block's first sample waits {1000 * np.median(delays):.0f} ms, and "
+            f"at most {1000 * max(delays):.0f} ms"
         )
 
     def stages(self):

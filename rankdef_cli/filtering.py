@@ -1,6 +1,7 @@
 """The Wiener filter of one Model: predictor, PSD estimates, MVDR, postfilter."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def is_least_squares(model: Model, settings: Settings) -> bool:
 def noise_coherence(model: Model) -> Array:
     """Γ_U, 1 at the reference microphone."""
     reference = model.noise_covariance[:, model.reference, model.reference, None, None].real
-    return model.noise_covariance / (reference + TINY)
+    return np.asarray(model.noise_covariance / (reference + TINY))
 
 
 def _design(model: Model, settings: Settings) -> Estimator:
@@ -143,16 +144,14 @@ class WienerFilter:
 def _limit(beam: Array, spectra: Array) -> None:
     """Keep the beam within 6 dB of the microphones' mean power.
 
-    After a cut or a dropout the predictor subtracts an echo that never comes, which would be a burst.
+    After a cut or a dropout the predictor subtracts an echo that never comes, which would be a
+    burst.
     """
     ceiling = energy(spectra) * (4 / spectra.shape[2])
     beam *= np.sqrt(ceiling / np.maximum(power(beam), ceiling + TINY))
 
 
 def _joined(parts: list[Estimates]) -> Estimates:
-    columns = {
-        field.name: [getattr(part, field.name) for part in parts] for field in fields(Estimates)
-    }
-    return Estimates(
-        **{name: None if x[0] is None else np.concatenate(x) for name, x in columns.items()}
-    )
+    columns = ([getattr(part, field.name) for part in parts] for field in fields(Estimates))
+    joined: list[Any] = [None if x[0] is None else np.concatenate(x) for x in columns]
+    return Estimates(*joined)

@@ -83,17 +83,31 @@ def _decibels(amplitude: float) -> float | None:
 
 def _advice(findings: Findings, rate: int, clipped_share: float) -> Iterator[str]:
     if not findings.talkers:
-        yield "No talker was found. Check that this is the right file, and that the microphones were on."
+        yield (
+            "No talker was found. Check that this is the right file, and that the microphones "
+            "were on."
+        )
         return
     if findings.left_out:
-        yield f"Check the microphone and wiring of channel {', '.join(map(str, sorted(findings.left_out)))}. Bad channels are left out for you."
+        yield (
+            "Check the microphone and wiring of channel "
+            f"{', '.join(map(str, sorted(findings.left_out)))}. "
+            "Bad channels are left out for you."
+        )
     if findings.noise_source == "pauses":
-        yield "There is no lead-in. If you know a stretch of noise alone, give --noise START:END; next time, record a second before anyone speaks."
+        yield (
+            "There is no lead-in. If you know a stretch of noise alone, give --noise "
+            "START:END; next time, record a second before anyone speaks."
+        )
     if len(findings.used) < 4:
         yield "Four or more microphones would remove much more."
     if clipped_share > 1e-4:
         yield "The recording clips, which cannot be undone. Record at a lower gain."
     if (findings.talkers[0].snr_db or 0) < 0:
-        yield "The noise is louder than the talker. Give --lead-in or --noise to be sure that the right sound is kept, and move closer if you can."
+        yield (
+            "The noise is louder than the talker. "
+            "Give --lead-in or --noise to be sure that the right sound is kept, and move "
+            "closer if you can."
+        )
     if findings.samples < 3 * rate:
         yield "The recording is short. With five seconds or more, more reverberation is removed."

@@ -41,7 +41,7 @@ class LayoutChooser:
     _gains: dict[int, float] = field(default_factory=dict)
 
     def choose(self, samples: Array) -> Layout:
-        audible = samples.any(0)
+        audible = np.asarray(samples.any(0))
         if not audible.all():
             samples = samples[:, ~silent_runs(audible, self.stft.hop)]
         peak = max(float(samples.max(initial=0)), -float(samples.min(initial=0)), 1e-300)

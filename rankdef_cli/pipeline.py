@@ -55,7 +55,8 @@ def run(
             samples, tail = (np.multiply(x, filtered.scale, dtype=float) for x in (samples, tail))
             if not np.isfinite(samples).all():
                 raise RecordingError(
-                    f"its level leaps too far to compute with near {stretch.first / stft.frame_rate:.1f} s; cut that part out"
+                    "its level leaps too far to compute with near "
+                    f"{stretch.first / stft.frame_rate:.1f} s; cut that part out"
                 )
             position = stretch.first * stft.hop - stft.history
             write(samples[max(-position, 0) : max(tape.length - position, 0)])

@@ -33,7 +33,8 @@ def make_plan(source: Source, settings: Settings) -> Plan:
         channels, positions = _place(source, settings.array, settings.channels)
     if settings.reference and settings.reference not in channels:
         raise RecordingError(
-            f"--reference {settings.reference} is not among its channels in use; choose from {_listed(channels)}"
+            f"--reference {settings.reference} is not among its channels in use; "
+            f"choose from {_listed(channels)}"
         )
     if settings.rank and settings.rank > len(channels) - 2:
         raise RecordingError(
@@ -53,7 +54,9 @@ def _listed(channels: tuple[int, ...]) -> str:
 def _place(
     source: Source, array: str, chosen: tuple[int, ...] | None
 ) -> tuple[tuple[int, ...], Array]:
-    """Positions belong to a device's microphones, to all the file's channels, or to those chosen."""
+    """Positions belong to a device's microphones, to all the file's channels, or to those
+    chosen.
+    """
     geometry = load_geometry(array)
     positions = geometry.positions - geometry.positions.mean(0)
     everything = tuple(range(1, source.channels + 1))
@@ -75,17 +78,20 @@ def check_length(samples: int, stft: Stft, settings: Settings) -> None:
     )
     if seconds < needed:
         raise RecordingError(
-            f"too short to learn from: {seconds:.3f} s, and at least {needed:g} s is needed; give a longer recording"
+            f"too short to learn from: {seconds:.3f} s, and at least {needed:g} s is needed; "
+            "give a longer recording"
         )
     if settings.lead_in and settings.lead_in >= seconds:
         raise RecordingError(
-            f"the lead-in of {settings.lead_in:g} s is no shorter than the recording ({seconds:.2f} s); "
+            f"the lead-in of {settings.lead_in:g} s is no shorter than the recording "
+            f"({seconds:.2f} s); "
             "give a shorter --lead-in, or none to have it detected"
         )
     for start, stop in settings.noise:
         if stop > seconds + 0.01:
             raise RecordingError(
-                f"--noise {start:g}:{stop:g} runs past the end ({seconds:.2f} s); give times in seconds within it"
+                f"--noise {start:g}:{stop:g} runs past the end ({seconds:.2f} s); "
+                "give times in seconds within it"
             )
 
 

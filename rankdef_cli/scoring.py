@@ -13,7 +13,8 @@ from rankdef_cli.errors import RankdefError, RecordingError, Warn, require
 from rankdef_cli.io.audio_in import open_source
 
 MEASURES = ("pesq_raw", "pesq_wb", "fwsnrseg", "llr", "estoi")
-# P.862's code has room for 50 utterances and writes past the end with more, so long files go in parts.
+# P.862's code has room for 50 utterances and writes past the end with more, so long files go in
+# parts.
 _LONGEST_PART = 20 * RATE
 
 
@@ -33,7 +34,8 @@ def score(reference: Array, samples: Array, warn: Warn) -> dict[str, float]:
     pesq, stoi = require("pesq", "score"), require("pystoi", "score").stoi
     if abs(len(reference) - len(samples)) > RATE / 100:
         warn(
-            f"it lasts {len(samples) / RATE:.2f} s and the reference {len(reference) / RATE:.2f} s; scoring the shared part"
+            f"it lasts {len(samples) / RATE:.2f} s and the reference "
+            f"{len(reference) / RATE:.2f} s; scoring the shared part"
         )
     if not samples.any():
         raise RecordingError(

@@ -176,7 +176,8 @@ class Settings:
         _or_auto(number(0, 64, int)),
         "Method",
         "N",
-        "The reverberation predictor's greatest length in frames; 0 turns it off. Default: from the data.",
+        "The reverberation predictor's greatest length in frames; 0 turns it off. "
+        "Default: from the data.",
     )
     alpha: float = _option(0.7, number(0, 0.999), "Method", "A", "Recursive smoothing of the PSDs.")
     beta: float = _option(0.9, number(0, 0.999), "Method", "B", "The decision-directed weight.")

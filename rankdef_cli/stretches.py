@@ -224,11 +224,13 @@ def _given_noise_is_sound(cutter: WindowCutter, window: Window) -> bool:
     told = cutter.settings.noise_spans or cutter.settings.noise_file
     if told and not (window.given & window.sound).any():
         cutter.warn(
-            "the lead-in or noise given is digital silence, or shorter than a frame; finding the noise instead"
+            "the lead-in or noise given is digital silence, or shorter than a frame; "
+            "finding the noise instead"
         )
     elif told and holds_talker(window):
         cutter.warn(
-            "the lead-in or noise given seems to hold the talker; shorten it, or leave it out to have it detected"
+            "the lead-in or noise given seems to hold the talker; "
+            "shorten it, or leave it out to have it detected"
         )
     else:
         return True

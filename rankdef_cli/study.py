@@ -44,7 +44,7 @@ class _Field:
 
 
 def _gaussian(rng: np.random.Generator, *shape: int) -> Array:
-    return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+    return np.asarray(rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2))
 
 
 def _field(
@@ -77,7 +77,8 @@ def run_sweep(
 ) -> list[Row]:
     if rank > len(positions) - 2:
         raise SettingsError(
-            f"--rank {rank} needs {rank + 2} microphones and the array has {len(positions)}; give a lower rank"
+            f"--rank {rank} needs {rank + 2} microphones and the array has {len(positions)}; "
+            "give a lower rank"
         )
     rng = np.random.default_rng(seed)
     field = _field(rng, positions, azimuth, rank, frequency)
@@ -107,7 +108,9 @@ def _trials(
     reverb: float,
     noise: Array,
 ) -> Iterator[tuple[str, str, float, float]]:
-    """Each quantity and estimator, with its normalised error and bound; for noise, the means over Ψ_v's diagonal."""
+    """Each quantity and estimator, with its normalised error and bound; for noise, the means
+    over Ψ_v's diagonal.
+    """
     parts = (field.steering, field.coherence, field.basis)
     total = speech * np.outer(field.steering, field.steering.conj()) + reverb * field.coherence
     colour = np.linalg.cholesky(total + field.basis @ noise @ adjoint(field.basis))

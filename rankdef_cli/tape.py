@@ -16,7 +16,9 @@ BLOCK_FRAMES = 32  # read at a time: the delay of a live pipe, against Python's 
 
 @dataclass(frozen=True)
 class NoiseTake:
-    """Samples of noise alone, (mics, samples), and where they start if they are from the recording."""
+    """Samples of noise alone, (mics, samples), and where they start if they are from the
+    recording.
+    """
 
     samples: Array
     start: int | None = None
@@ -30,7 +32,10 @@ def picked_blocks(source: Source, channels: Sequence[int], size: int) -> Iterato
 def read_ahead(
     blocks: Iterator[Array], spans: Sequence[tuple[int, int]]
 ) -> tuple[list[NoiseTake], Iterator[Array]]:
-    """The samples of each span, and the blocks again. What comes before waits on disk, as a pipe cannot rewind."""
+    """The samples of each span, and the blocks again.
+
+    What comes before waits on disk, as a pipe cannot rewind.
+    """
     if not spans:
         return [], blocks
     spool = tempfile.TemporaryFile()  # noqa: SIM115
@@ -73,7 +78,10 @@ class Tape:
         self._held: deque[tuple[int, Array]] = deque()
 
     def reach(self, frame: int) -> int:
-        """Read until the frames before `frame` are whole. Returns it, or the end if that is sooner."""
+        """Read until the frames before `frame` are whole.
+
+        Returns it, or the end if that is sooner.
+        """
         while not self.ended and self.length < frame * self.stft.hop:
             block = next(self._blocks, None)
             self.ended = block is None

@@ -73,7 +73,7 @@ class WindowCutter:
         ]
         layout = layout or self.layouts.choose(real)
 
-        audible = samples.any(0)
+        audible = np.asarray(samples.any(0))
         samples = layout.apply(samples)
         if not self.exact:
             offsets = samples.sum(1, dtype=float) / max(audible.sum(), 1)

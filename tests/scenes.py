@@ -34,7 +34,9 @@ def voice(seconds, seed=0, rate=RATE):
 
 
 def response(positions, azimuth, *, t60=0.3, echo=0.7, rate=RATE):
-    """A plane wave's impulse response, then a diffuse decaying tail of amplitude `echo` beside it."""
+    """A plane wave's impulse response, then a diffuse decaying tail of amplitude `echo` beside
+    it.
+    """
     towards = [np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth)), 0]
     delays = (positions[0] - positions) @ towards / 343 * rate
     lags = np.arange(int(t60 * rate))[:, None] - rate // 100

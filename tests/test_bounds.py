@@ -25,7 +25,9 @@ def test_bounds_invert_a_numerical_fisher_matrix(mics, rank):
     psds[0, 0], psds[1:, 1:] = 0.7, mixing @ h(mixing)
 
     def model(parameters):
-        """φ_R, then the Hermitian matrix of the sources' PSDs, packed as real plus imaginary part."""
+        """φ_R, then the Hermitian matrix of the sources' PSDs, packed as real plus imaginary
+        part.
+        """
         packed = parameters[1:].reshape(psds.shape)
         matrix = (packed + packed.T + 1j * (packed - packed.T)) / 2
         return sources @ matrix @ h(sources) + parameters[0] * coherence

@@ -1,4 +1,6 @@
-"""Extreme levels, digital silence and random shapes: finite audio of the right length, or a refusal."""
+"""Extreme levels, digital silence and random shapes: finite audio of the right length, or a
+refusal.
+"""
 
 import numpy as np
 import pytest

@@ -33,7 +33,8 @@ def expected(recording):
         "rankdef enhance <(cat in.wav) /dev/stdout | cat > out.wav",
         "mkfifo p; cat p > out.wav & rankdef enhance in.wav p; wait; test -p p",
         "mkfifo p.flac; cat p.flac > out.wav & rankdef enhance in.wav p.flac; wait",
-        "sox in.wav -t raw - | sox -t raw -r 16000 -c 4 -b 16 -e signed - -t wav - | rankdef enhance - - | sox -t wav - out.wav",
+        "sox in.wav -t raw - | sox -t raw -r 16000 -c 4 -b 16 -e signed - -t wav - "
+        "| rankdef enhance - - | sox -t wav - out.wav",
         "ffmpeg -i in.wav -f wav - | rankdef enhance - - | ffmpeg -i - out.wav",
         "ffmpeg -i in.wav -rf64 always -f wav - | rankdef enhance - out.wav",
         "ffmpeg -i in.wav -f w64 - | rankdef enhance - out.wav",

@@ -42,7 +42,8 @@ def run_on_cluster(
             client = stack.enter_context(distributed.Client(scheduler, timeout=_CONNECT_SECONDS))
         except (OSError, ValueError) as error:
             raise RankdefError(
-                f"{scheduler}: no Dask scheduler answers there; check the address, or use --scheduler local"
+                f"{scheduler}: no Dask scheduler answers there; "
+                "check the address, or use --scheduler local"
             ) from error
         futures = {
             client.submit(

@@ -24,7 +24,10 @@ class Outcome:
 def plan_jobs(
     entries: list[Entry], out_dir: str, sides: Collection[str], settings: Settings
 ) -> tuple[list[Job], list[Outcome]]:
-    """The jobs, and the entries that have failed already. Clashes between them stop the whole batch."""
+    """The jobs, and the entries that have failed already.
+
+    Clashes between them stop the whole batch.
+    """
     check_unique(entries)
     root, jobs, failed = os.path.realpath(out_dir), [], []
     for entry in entries:
@@ -39,7 +42,8 @@ def plan_jobs(
             failed.append(
                 Outcome(
                     entry.source,
-                    f"{entry.source}: {target} is a link that leads outside the output folder; remove the link",
+                    f"{entry.source}: {target} is a link that leads outside the output folder; "
+                    "remove the link",
                 )
             )
         else:
@@ -50,7 +54,9 @@ def plan_jobs(
 
 
 def is_finished(job: Job) -> bool:
-    """Outputs appear whole or not at all, so one that exists is finished, unless the input is newer."""
+    """Outputs appear whole or not at all, so one that exists is finished, unless the input is
+    newer.
+    """
     try:
         written = [os.stat(path) for path in job.outputs]
     except OSError:
@@ -73,5 +79,6 @@ def work(job: Job, settings: Settings) -> Outcome:
 def died(job: Job) -> Outcome:
     return Outcome(
         job.source,
-        f"{job.source}: its worker died (out of memory, or killed); run again with --resume, perhaps with a lower -j",
+        f"{job.source}: its worker died (out of memory, or killed); "
+        "run again with --resume, perhaps with a lower -j",
     )

@@ -57,7 +57,10 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
             f"{band} Hz: {rank}" for band, rank in found["rank_by_band"].items()
         )
     if found["azimuth"] is not None:
-        yield f"direction   azimuth {found['azimuth']:.0f} degrees, elevation {found['elevation']:.0f}"
+        yield (
+            f"direction   azimuth {found['azimuth']:.0f} degrees, elevation "
+            f"{found['elevation']:.0f}"
+        )
     yield ""
     yield from (f"Warning: {message}." for message in found["warnings"])
     yield from found["advice"]

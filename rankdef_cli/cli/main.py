@@ -31,7 +31,9 @@ def rankdef() -> None:
 
 
 def _keep_freed_memory() -> None:
-    """glibc hands each freed array back to the kernel, and faulting the next in costs a tenth of a run."""
+    """glibc hands each freed array back to the kernel, and faulting the next in costs a tenth of
+    a run.
+    """
     import ctypes
 
     trim_threshold, mmap_threshold = -1, -3
@@ -67,7 +69,8 @@ def main() -> NoReturn:
         status = WRONG_USAGE
     except click.UsageError as error:
         say(
-            f"{error.format_message()} See '{error.ctx.command_path if error.ctx else 'rankdef'} --help'."
+            f"{error.format_message()} See "
+            f"'{error.ctx.command_path if error.ctx else 'rankdef'} --help'."
         )
         status = WRONG_USAGE
     except Exception as error:

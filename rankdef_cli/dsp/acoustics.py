@@ -10,7 +10,7 @@ SPEED_OF_SOUND = 343.0  # m/s
 def diffuse_coherence(positions: Array, frequencies: Array) -> Array:
     """Γ_ij = sinc(2 f d_ij / c). positions: (mics, 3) in metres. Returns (bins, mics, mics)."""
     spacings = np.linalg.norm(positions[:, None] - positions, axis=-1)
-    return np.sinc(2 * frequencies[:, None, None] * spacings / SPEED_OF_SOUND)
+    return np.asarray(np.sinc(2 * frequencies[:, None, None] * spacings / SPEED_OF_SOUND))
 
 
 def path_lengths(

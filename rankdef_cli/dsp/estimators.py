@@ -8,7 +8,8 @@ holds speech, rows 1 to T (z_u) hold noise and reverberation, and the rest rever
 Every estimate is then an average of a few products of those rows, and R_y is never formed.
 
 A temporary stands first in every complex product. numpy would otherwise swap the factors of large
-arrays to reuse it, which rounds differently, and a pipe's small blocks would not give a file's bytes.
+arrays to reuse it, which rounds differently, and a pipe's small blocks would not give a file's
+bytes.
 """
 
 from collections.abc import Callable
@@ -58,11 +59,13 @@ class MaximumLikelihood:
     def design(
         cls, steering: Array, coherence: Array, noise_basis: Array, *, blocking: bool = False
     ) -> "MaximumLikelihood":
-        """For g (bins, N), Γ (bins, N, N) and V (bins, N, T), whose unused last columns are zero."""
+        """For g (bins, N), Γ (bins, N, N) and V (bins, N, T), whose unused last columns are
+        zero.
+        """
         mics, rank = noise_basis.shape[1:]
         white = whitener(coherence)
         unitary, upper = np.linalg.qr(white @ np.dstack([steering, noise_basis]), mode="complete")
-        used, lead = noise_basis.any(axis=1), upper[:, 0, :1]
+        used, lead = np.asarray(noise_basis.any(axis=1)), upper[:, 0, :1]
         unused = np.eye(rank) * ~used[:, None]
         to_basis = np.linalg.inv(upper[:, 1 : rank + 1, 1:] + unused) - unused
         rotation = adjoint(unitary) @ white
@@ -124,7 +127,9 @@ class MaximumLikelihood:
 
 @dataclass(frozen=True)
 class SingleChannel:
-    """With one microphone nothing can be blocked, so the noise frames' PSD stands for all interference."""
+    """With one microphone nothing can be blocked, so the noise frames' PSD stands for all
+    interference.
+    """
 
     noise_psd: Array  # (bins, 1)
 
@@ -170,7 +175,8 @@ def _hermitian(parts: Array, rank: int) -> Array:
 def _cancellation(coupling: Array, parts: Array, reverb: Array) -> Array:
     """c W, where W = Ψ'(Ψ' + φ_R I)⁻¹ and Ψ' is S - φ_R I with its eigenvalues clipped at 0.
 
-    W has S's eigenvectors, and 1 - φ_R / max(s, φ_R) for each eigenvalue s. Returns (T, bins, frames).
+    W has S's eigenvectors, and 1 - φ_R / max(s, φ_R) for each eigenvalue s. Returns (T, bins,
+    frames).
     """
     rank = len(coupling)
     if rank <= 1:
@@ -200,4 +206,4 @@ def _cancellation(coupling: Array, parts: Array, reverb: Array) -> Array:
     values, vectors = np.linalg.eigh(_hermitian(parts, rank))
     shares = 1 - reverb[..., None] / np.maximum(values, reverb[..., None])
     projected = np.einsum("ib,bfij->bfj", coupling[..., 0], vectors) * shares
-    return np.einsum("bfj,bfij->ibf", projected, vectors.conj())
+    return np.asarray(np.einsum("bfj,bfij->ibf", projected, vectors.conj()))

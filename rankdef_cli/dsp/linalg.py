@@ -19,7 +19,9 @@ def power(values: Array) -> Array:
 
 
 def as_real(values: Array) -> Array:
-    """Real and imaginary parts interleaved along the last axis: a view, if that axis is contiguous."""
+    """Real and imaginary parts interleaved along the last axis: a view, if that axis is
+    contiguous.
+    """
     if values.strides[-1] != values.itemsize:
         values = values.copy()
     return values.view(values.real.dtype)
@@ -75,7 +77,10 @@ def whitener(matrices: Array) -> Array:
 
 
 def real_form(matrices: Array, dtype: np.dtype[np.generic]) -> Array:
-    """R such that as_real(x) @ R is as_real(x @ M). BLAS multiplies narrow real matrices several times faster."""
+    """R such that as_real(x) @ R is as_real(x @ M).
+
+    BLAS multiplies narrow real matrices several times faster.
+    """
     *stack, rows, columns = matrices.shape
     pairs = np.empty((*stack, rows, 2, columns), dtype)
     pairs[..., 0, :], pairs[..., 1, :] = matrices, 1j * matrices

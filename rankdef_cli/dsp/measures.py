@@ -15,7 +15,8 @@ _EPS = float(np.finfo(float).eps)
 # The critical bands in Hz. Each centre lies one bandwidth above the last.
 _BANDWIDTHS = np.array([
     70, 70, 70, 70, 70, 70, 70, 77.3724, 86.0056, 95.3398, 105.411, 116.256, 127.914, 140.423,
-    153.823, 168.154, 183.457, 199.776, 217.153, 235.631, 255.255, 276.072, 298.126, 321.465, 346.136,
+    153.823, 168.154, 183.457, 199.776, 217.153, 235.631, 255.255, 276.072, 298.126,
+    321.465, 346.136,
 ])  # fmt: skip
 _CENTRES = 50 + np.cumsum(_BANDWIDTHS) - _BANDWIDTHS
 
@@ -31,11 +32,13 @@ def _band_levels(frames: Array) -> Array:
     filters = np.exp(-11 * offsets**2) * _BANDWIDTHS.min() / _BANDWIDTHS
     filters[filters <= np.exp(-30 / 4.606)] = 0
     spectra = np.abs(np.fft.rfft(frames, _FFT_SIZE)[:, :-1])
-    return spectra @ filters / spectra.sum(1, keepdims=True)
+    return np.asarray(spectra @ filters / spectra.sum(1, keepdims=True))
 
 
 def weighted_snrs(clean_frames: Array, frames: Array) -> Array:
-    """Each frame's SNR over the bands, weighted by the clean level to the power 0.2, from -10 to 35 dB."""
+    """Each frame's SNR over the bands, weighted by the clean level to the power 0.2, from -10 to
+    35 dB.
+    """
     clean, other = _band_levels(clean_frames), _band_levels(frames)
     snrs = 20 * np.log10(clean) - 10 * np.log10(np.maximum((clean - other) ** 2, _EPS))
     return np.clip(np.average(snrs, axis=1, weights=clean**0.2), -10, 35)
@@ -54,10 +57,12 @@ def _whitening_filters(frames: Array) -> tuple[Array, Array]:
 
 
 def likelihood_ratios(clean_frames: Array, frames: Array) -> Array:
-    """Each frame's log ratio of the clean frame's prediction errors through the two filters, up to 2."""
+    """Each frame's log ratio of the clean frame's prediction errors through the two filters, up
+    to 2.
+    """
     (own, matrices), other = _whitening_filters(clean_frames), _whitening_filters(frames)[0]
     errors = [np.einsum("fi,fij,fj->f", taps, matrices, taps) for taps in (other, own)]
-    return np.log(np.clip(errors[0] / errors[1], 1e-10, np.exp(2)))
+    return np.asarray(np.log(np.clip(errors[0] / errors[1], 1e-10, np.exp(2))))
 
 
 def trimmed_mean(ratios: Array) -> float:

@@ -21,7 +21,9 @@ def _decay(alpha: float, dtype: np.dtype[np.floating]) -> Array:
 
 
 def smooth(values: Array, alpha: float, last: Array | float = 0.0) -> Array:
-    """⟨x⟩(m) = α ⟨x⟩(m-1) + (1-α) x(m) along the last axis of real `values`, from ⟨x⟩(-1) = `last`."""
+    """⟨x⟩(m) = α ⟨x⟩(m-1) + (1-α) x(m) along the last axis of real `values`, from ⟨x⟩(-1) =
+    `last`.
+    """
     rows = values.reshape(-1, values.shape[-1])
     count, decay = rows.shape[1], _decay(alpha, rows.dtype)
     means = np.empty((len(rows), count + -count % _STEP), rows.dtype)

@@ -46,7 +46,7 @@ class Stft:
 
     def centres(self, frames: Array) -> Array:
         """In seconds."""
-        return ((frames + 1) * self.hop - self.size / 2) / self.rate
+        return np.asarray(((frames + 1) * self.hop - self.size / 2) / self.rate)
 
     @functools.cached_property
     def window(self) -> Array:
@@ -91,7 +91,10 @@ class Stft:
         return out
 
     def synthesise(self, spectrum: Array, tail: Array) -> tuple[Array, Array]:
-        """Overlap-add (bins, frames) onto `tail`, (history,). Returns finished samples and the next tail."""
+        """Overlap-add (bins, frames) onto `tail`, (history,).
+
+        Returns finished samples and the next tail.
+        """
         count, parts = spectrum.shape[1], -(-self.size // self.hop)
         frames = np.fft.irfft(
             spectrum.T, norm="ortho", out=np.empty((count, self.size), spectrum.real.dtype)

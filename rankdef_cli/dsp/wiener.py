@@ -20,7 +20,8 @@ def decision_directed_gain(
 ) -> tuple[Array, Array]:
     """γ(m) = β |ŝ(m-1)|² / φ_RE(m-1) + (1-β) max(|beam|² / φ_RE - 1, 0).
 
-    `previous`, (bins,), is |ŝ|² / φ_RE in the frame before. Returns the gain and the next `previous`.
+    `previous`, (bins,), is |ŝ|² / φ_RE in the frame before. Returns the gain and the next
+    `previous`.
     The recursion is not linear, so this is the one loop over frames.
     """
     ratios = np.ascontiguousarray((beam_power / residual_psd).T)
@@ -39,4 +40,4 @@ def discount_leakage(residual_psd: Array, speech_psd: Array, noise_psd: Array) -
     """
     presence = direct_gain(speech_psd, residual_psd, floor=0) ** 2
     lowest = np.maximum(np.minimum(noise_psd / residual_psd, 1), 1e-6)
-    return residual_psd * lowest**presence
+    return np.asarray(residual_psd * lowest**presence)

@@ -72,7 +72,8 @@ def open_source(name: str, warn: Warn, *, limits: bool = True) -> Iterator[Sourc
         paths = expand(name)
         if len(paths) > MAX_CHANNELS:
             raise RankdefError(
-                f"{name}: matches {len(paths)} files, and the limit is {MAX_CHANNELS} channels; narrow the pattern"
+                f"{name}: matches {len(paths)} files, and the limit is {MAX_CHANNELS} channels; "
+                "narrow the pattern"
             )
         parts = [_open_file(path, stack, warn) for path in paths]
         source = parts[0] if len(parts) == 1 else _join(name, parts)
@@ -119,7 +120,8 @@ def _open_file(path: str, stack: ExitStack, warn: Warn) -> Source:
     try:
         if path == "-" and sys.stdin.isatty():
             raise RecordingError("it is a terminal; pipe audio in, or name a file")
-        file: IO[bytes] = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))  # noqa: SIM115
+        # Noqa: SIM115
+        file: IO[bytes] = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         seekable = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
         magic = file.read(4)
         if not magic:
@@ -231,7 +233,8 @@ def _library_source(name: str, file: IO[bytes], stack: ExitStack, warn: Warn) ->
         position += len(block)
         if len(block) < count and (damaged or position < promised):
             warn(
-                f"{name} is truncated or damaged: it decodes up to {position / sound.samplerate:.2f} s"
+                f"{name} is truncated or damaged: it decodes up to "
+                f"{position / sound.samplerate:.2f} s"
             )
         return block
 

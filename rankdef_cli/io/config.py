@@ -54,7 +54,9 @@ def _read(path: str) -> dict[str, Any]:
         raise SettingsError(str(error)) from error
     except (ValueError, RecursionError) as error:
         raise SettingsError(
-            f'{path}: not valid TOML: {error}; write key = value, with a decimal point in numbers and "straight quotes" around text'
+            f"{path}: not valid TOML: {error}; "
+            'write key = value, with a decimal point in numbers and "straight quotes" around '
+            "text"
         ) from error
     values: dict[str, Any] = {}
     for key, value in table.items():

@@ -65,7 +65,9 @@ class PsdDump:
         self._append("noise_psd_matrix", matrix)
 
     def _add_model(self, filtered: Filtered) -> None:
-        """Its parts for the channels as recorded: without the learning's gains, and 0 where left out."""
+        """Its parts for the channels as recorded: without the learning's gains, and 0 where left
+        out.
+        """
         model, layout = filtered.stretch.model, filtered.stretch.layout
         restore = np.zeros((len(self._plan.channels), len(layout.rows)))
         restore[layout.rows, range(len(layout.rows))] = 1 / layout.scale / np.array(layout.gains)

@@ -26,7 +26,8 @@ _UNITS = {
     "ft|feet": 0.3048,
     "m|met(?:er|re)s?": 1.0,
 }
-_NAME_COLUMN = r"(?:(?:name|mic|microphone|ch|chan|channel|id|index|idx|label|no|nr|n|number|sensor|#|notes?|comments?)[ _.]*)*"
+_NAME_WORDS = "name|label|mic|microphone|sensor|ch|chan|channel|id|index|no|nr|n|number|#|notes?"
+_NAME_COLUMN = rf"(?:(?:{_NAME_WORDS})[ _.]*)*"
 _Row = tuple[int, list[float]]  # line number, metres
 
 
@@ -69,7 +70,8 @@ def _coordinate(cell: str, line: int) -> float:
     value = _number(cell)
     if value is None or not math.isfinite(value):
         raise ValueError(
-            f"line {line}: {cell[:30]!r} is not a number; give each microphone x, y and optionally z"
+            f"line {line}: {cell[:30]!r} is not a number; "
+            "give each microphone x, y and optionally z"
         )
     return value
 
@@ -126,7 +128,8 @@ def _header(cells: list[str], line: int, title: str) -> list[tuple[int, float]] 
     for cell, axis in zip(cells, axes, strict=True):
         if axes.count(axis) > 1 if axis else not re.fullmatch(_NAME_COLUMN, cell.lower()[:40]):
             raise ValueError(
-                f"line {line}: unknown or repeated column {cell[:30]!r}; the columns are x, y, z and a name"
+                f"line {line}: unknown or repeated column {cell[:30]!r}; "
+                "the columns are x, y, z and a name"
             )
     columns = [axes.index(axis) for axis in "xyz" if axis in axes]
     units = [_unit(re.sub("(?i)[xyz]", " ", cells[column])) for column in columns]
@@ -162,7 +165,8 @@ def _table_rows(text: str) -> list[_Row]:
         elif header:
             if any(cells[width:]):
                 raise ValueError(
-                    f"line {number}: more values than the header has columns; with decimal commas, separate them by semicolons"
+                    f"line {number}: more values than the header has columns; "
+                    "with decimal commas, separate them by semicolons"
                 )
             cells += [""] * (width - len(cells))
             rows.append((number, [_coordinate(cells[i], number) * unit for i, unit in header]))
@@ -178,7 +182,8 @@ def _table_rows(text: str) -> list[_Row]:
             return [(number, row[1:]) for number, row in rows]
         if len(rows[0][1]) == 3 and rows[0][1][0] in (0, 1):
             raise ValueError(
-                f"line {rows[0][0]}: the first column may be x or a count; add a header, such as mic,x,y"
+                f"line {rows[0][0]}: the first column may be x or a count; "
+                "add a header, such as mic,x,y"
             )
     return rows
 
@@ -232,7 +237,8 @@ def _xml_rows(text: str) -> list[_Row]:
 def _checked(rows: list[_Row]) -> Array:
     if not 1 <= len(rows) <= MAX_CHANNELS:
         raise ValueError(
-            f"{len(rows)} microphone positions found; give 1 to {MAX_CHANNELS} rows of x, y and optionally z"
+            f"{len(rows)} microphone positions found; "
+            f"give 1 to {MAX_CHANNELS} rows of x, y and optionally z"
         )
     for line, row in rows:
         if len(row) not in (2, 3) or len(row) != len(rows[0][1]):
@@ -250,6 +256,7 @@ def _checked(rows: list[_Row]) -> Array:
                 )
             if distance < MIN_SPACING:
                 raise ValueError(
-                    f"line {line}: the same position as line {other_line}; was a row copied and not edited?"
+                    f"line {line}: the same position as line {other_line}; "
+                    "was a row copied and not edited?"
                 )
     return np.array([[*row, 0.0][:3] for _, row in rows])

@@ -41,7 +41,9 @@ def _file_entry(path: str) -> Entry:
 
 
 def path_entries(path: str, out_dir: str) -> Iterator[Entry]:
-    """A file, a pattern of mono files, or all the audio below a folder except what is in `out_dir`."""
+    """A file, a pattern of mono files, or all the audio below a folder except what is in
+    `out_dir`.
+    """
     if not os.path.isdir(path):
         yield _file_entry(path)
         return
@@ -66,7 +68,10 @@ def path_entries(path: str, out_dir: str) -> Iterator[Entry]:
 
 
 def list_entries(path: str) -> Iterator[Entry]:
-    """One path a line, or Kaldi's `key path`. Paths are relative to the working folder, as in Kaldi."""
+    """One path a line, or Kaldi's `key path`.
+
+    Paths are relative to the working folder, as in Kaldi.
+    """
     text = (
         decode(sys.stdin.buffer.read(), "standard input")
         if path == "-"
@@ -81,7 +86,8 @@ def list_entries(path: str) -> Iterator[Entry]:
             yield Entry(
                 line,
                 "",
-                f"{path}: line {number}: {key} is a command, and commands are never run; write its audio to a file and list that",
+                f"{path}: line {number}: {key} is a command, and commands are never run; "
+                "write its audio to a file and list that",
             )
         elif rest and _is_keyed(path, line, rest[0]):
             source = _unquoted(rest[0])
@@ -89,7 +95,8 @@ def list_entries(path: str) -> Iterator[Entry]:
                 yield Entry(
                     source,
                     "",
-                    f"{path}: line {number}: the key {key} leads outside the output folder; rename it",
+                    f"{path}: line {number}: the key {key} leads outside the output folder; "
+                    "rename it",
                 )
             else:
                 yield Entry(_file_entry(source).source, os.path.normpath(f"{key}.wav"))
@@ -122,6 +129,7 @@ def check_unique(entries: list[Entry]) -> None:
     for entry in entries:
         if not entry.fault and owners.setdefault(entry.name, entry) is not entry:
             raise SettingsError(
-                f"{owners[entry.name].source} and {entry.source} would both be written to {entry.name}; "
+                f"{owners[entry.name].source} and {entry.source} would both be written to "
+                f"{entry.name}; "
                 "give their common folder, or a wav.scp with a key for each"
             )

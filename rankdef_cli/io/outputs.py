@@ -158,8 +158,9 @@ class Outputs:
         for pending in self._pending:
             pending.file.flush()
             if pending.stream:
-                os.lseek(pending.file.fileno(), 0, os.SEEK_SET)
-                shutil.copyfileobj(pending.file.raw, pending.stream.file)
+                with open(pending.file.fileno(), "rb", closefd=False) as spooled:
+                    spooled.seek(0)
+                    shutil.copyfileobj(spooled, pending.stream.file)
                 pending.stream.file.flush()
         # The first output is renamed last: make and --resume take it as the mark of finished work.
         files = [(p, p.target) for p in reversed(self._pending) if p.target]

@@ -81,7 +81,8 @@ class Aim:
             return None
         if not previous:
             self.warn(
-                f"no talker found at --doa {self.settings.doa:g}; following the clearest one instead"
+                f"no talker found at --doa {self.settings.doa:g}; "
+                "following the clearest one instead"
             )
         return previous
 

@@ -1,4 +1,6 @@
-"""Listen to a Window through a talker's Model, on a few bins: when do they speak, and does it still fit?"""
+"""Listen to a Window through a talker's Model, on a few bins: when do they speak, and does it
+still fit?
+"""
 
 from dataclasses import dataclass
 

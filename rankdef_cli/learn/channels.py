@@ -63,7 +63,7 @@ def _likeness(spectra: Array) -> Array:
     matrices = covariance(spectra)
     powers = np.einsum("...ii->...i", matrices).real + TINY
     squared = (power(matrices) / powers[..., None] / powers[..., None, :]).mean(0)
-    return (squared - 1 / spectra.shape[-2]) * (1 - np.eye(spectra.shape[-1]))
+    return np.asarray((squared - 1 / spectra.shape[-2]) * (1 - np.eye(spectra.shape[-1])))
 
 
 def _strangers(samples: Array, rate: int) -> dict[int, str]:

@@ -41,7 +41,7 @@ def find_direction(
 
     def agreement(expected: Array) -> Array:
         """The weighted sum, over bins and pairs of microphones, of the phase error's cosine."""
-        return (power(np.vecdot(expected, observed)) - mics) @ weights[used]
+        return np.asarray((power(np.vecdot(expected, observed)) - mics) @ weights[used])
 
     def search(
         azimuths: Array, elevations: Array, metres: float | None

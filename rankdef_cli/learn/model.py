@@ -47,7 +47,7 @@ class Model:
     def beam_weights(self, bins: Array | slice = slice(None)) -> Array:
         """w of the fixed MVDR beamformer against Γ, (bins, N)."""
         weights = np.linalg.solve(self.coherence[bins], self.steering[bins, :, None])[..., 0]
-        return weights / np.vecdot(self.steering[bins], weights)[:, None]
+        return np.asarray(weights / np.vecdot(self.steering[bins], weights)[:, None])
 
 
 def idle_model(bins: int, mics: int, reference: int) -> Model:

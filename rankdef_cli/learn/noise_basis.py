@@ -26,11 +26,11 @@ def noise_basis(
         return np.zeros((*steering.shape, 0), complex)
     values, vectors = (x[..., ::-1] for x in np.linalg.eigh(noise_covariance))
     basis = vectors[..., :limit]
-    unitary = np.linalg.qr(whitener(coherence) @ np.dstack([basis, steering]), mode="r")
-    shares = power(unitary[..., -1]) / power(unitary[..., -1]).sum(1, keepdims=True)
+    upper = np.linalg.qr(whitener(coherence) @ np.dstack([basis, steering])).R
+    shares = power(upper[..., -1]) / power(upper[..., -1]).sum(1, keepdims=True)
     keep = 1 - shares.cumsum(1)[:, :limit] > MIN_CLEARANCE["auto" if rank is None else "given"]
     if rank is None:
         smaller = np.stack([values[:, t + 1 :].mean(1) for t in range(limit)], 1)
         stands_out = values[:, :limit] > STANDS_OUT * smaller + TINY
         keep &= np.logical_or.accumulate(stands_out[:, ::-1], axis=1)[:, ::-1]
-    return basis * keep[:, None]
+    return np.asarray(basis * keep[:, None])

@@ -28,13 +28,16 @@ def frame_levels(magnitudes: Array, stft: Stft) -> Array:
 def find_pauses(
     levels: Array, usable: Array, given: Array, stft: Stft, mics: int, *, sparing: bool = False
 ) -> Array:
-    """The noise frames: those given, the quietest of every few seconds, and unless `sparing` all as quiet."""
+    """The noise frames: those given, the quietest of every few seconds, and unless `sparing` all
+    as quiet.
+    """
     open_frames = np.flatnonzero(usable & ~given)
     noise: Array = given & usable
     if not len(open_frames):
         return noise
     known = noise.any()
-    # Beside given noise, pauses only keep it current. Few microphones cannot cancel what speech they hold, so can take more.
+    # Beside given noise, pauses only keep it current. Few microphones cannot cancel what speech
+    # they hold, so can take more.
     share = min(_PAUSES, max(0.06, 0.3 / mics)) if known else _PAUSES
     if not known and not sparing:
         floor, peak = np.quantile(levels[open_frames], [0.05, 0.95])
@@ -77,7 +80,7 @@ def thinned(frames: Array, count: int, stft: Stft) -> Array:
     """About `count` of the frames, in evenly spread pieces, each long enough to predict within."""
     share = min(1, count / max(frames.sum(), 1))
     pieces = (np.cumsum(frames) - 1) // stft.frames_in(_PIECE)
-    return frames & (np.ceil((pieces + 1) * share) > np.ceil(pieces * share))
+    return np.asarray(frames & (np.ceil((pieces + 1) * share) > np.ceil(pieces * share)))
 
 
 def usual_level(powers: Array, noise: Array, given: Array, stft: Stft) -> Array:

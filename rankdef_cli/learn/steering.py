@@ -11,7 +11,8 @@ SPEECH_BAND = (100.0, 8000.0)  # Hz
 
 
 def principal_steering(speech_covariance: Array, noise_covariance: Array) -> tuple[Array, Array]:
-    """The direction in which speech most exceeds noise: unit vectors, (bins, N), and their power, (bins,).
+    """The direction in which speech most exceeds noise: unit vectors, (bins, N), and their
+    power, (bins,).
 
     Noise far below the speech is not whitened, or faint echoes would outweigh the direct sound.
     """
@@ -49,7 +50,7 @@ def fit_delays(steering: Array, weights: Array, reference: int) -> Array:
         signs = np.where(correlation[range(mics), lags] < 0, -1, 1)
         direct = signs * np.exp(-2j * np.pi * np.outer(np.arange(bins), lags) / length)
         common = np.vecdot(direct, steering)
-    return direct * direct[:, reference, None].conj()
+    return np.asarray(direct * direct[:, reference, None].conj())
 
 
 def direct_sound_steering(
@@ -66,4 +67,4 @@ def direct_sound_steering(
     heard, summed = (
         power(x) @ (weights * speech_power) + TINY for x in (steering[:, reference], response)
     )
-    return steering / (response[:, None] * np.sqrt(heard / summed))
+    return np.asarray(steering / (response[:, None] * np.sqrt(heard / summed)))

@@ -1,4 +1,6 @@
-"""A cheap first look at a window, on a few bins and microphones: its noise frames and its onsets."""
+"""A cheap first look at a window, on a few bins and microphones: its noise frames and its
+onsets.
+"""
 
 from dataclasses import dataclass
 
@@ -32,7 +34,8 @@ class Survey:
     levels: Array  # dB over the noise, (frames,)
     step: int  # frames in a chunk
     white: Array  # whitens the noise, (bins, mics, mics)
-    onsets: Array  # Σ u uᴴ over each chunk's onsets, u the whitened direction, (chunks, bins, mics, mics)
+    # Σ u uᴴ over each chunk's onsets, u the whitened direction, (chunks, bins, mics, mics)
+    onsets: Array
 
 
 def probe_indices(stft: Stft, mics: int, lowest: float = _BAND[0]) -> tuple[Array, Array]:
@@ -62,7 +65,10 @@ def _levels(powers: Array, stft: Stft) -> Array:
 
 
 def survey(spectra: Array, usable: Array, given: Array, stft: Stft) -> Survey:
-    """`spectra` is a probe. Whitening by the noise makes speech stand out, which finds better noise frames."""
+    """`spectra` is a probe.
+
+    Whitening by the noise makes speech stand out, which finds better noise frames.
+    """
     bins, count, mics = spectra.shape
     trusted = given & usable
     noise = (
@@ -96,13 +102,15 @@ def survey(spectra: Array, usable: Array, given: Array, stft: Stft) -> Survey:
 
 
 def signature(onsets: Array) -> Array:
-    """What sets (..., bins, mics, mics) onsets apart from sound of no direction, as one real vector."""
+    """What sets (..., bins, mics, mics) onsets apart from sound of no direction, as one real
+    vector.
+    """
     mics = onsets.shape[-1]
     mean = mean_diagonal(onsets)[..., None, None]
     directional = (onsets.real + onsets.imag - mean * np.eye(mics, dtype=mean.dtype)) / (
         mics * mean + 2
     )
-    return directional.reshape(*onsets.shape[:-3], -1) / np.sqrt(onsets.shape[-3])
+    return np.asarray(directional.reshape(*onsets.shape[:-3], -1) / np.sqrt(onsets.shape[-3]))
 
 
 def unwhiten(onsets: Array, white: Array) -> Array:

@@ -122,9 +122,11 @@ def learn_talker(
     stft, (bins, count, mics) = window.stft, window.spectra.shape
     scatter, clarity = _character(window, frames & window.sound, noise)
     closeness = float(np.interp(scatter, _CLOSE, (1, 0)) * np.interp(clarity, _CLEAR, (0, 1)))
-    if scatter < _DRY and clarity > _NOT_NOISE:  # prediction and sharp nulls could only do harm
-        settings, known = replace(settings, taps=settings.taps or 0, loading=1.0), None
-    frames = window.sound & (_sampled(frames & window.sound, window, settings) | (frames & noise & ~window.given))
+    if scatter < _DRY and clarity > _NOT_NOISE:
+        settings, known = gentle(settings), None
+    frames = window.sound & (
+        _sampled(frames & window.sound, window, settings) | (frames & noise & ~window.given)
+    )
     if (noise & frames).sum() < 3:
         frames = frames | (noise & window.sound)
     past = reach(stft, mics, settings)
@@ -139,7 +141,9 @@ def learn_talker(
     absence, levels = (usual / np.maximum(variance, usual)) ** 2, np.zeros(count)
 
     # Each round's share of the taps; None fits no predictor.
-    shares: list[float | None] = [1 if 2 * n >= settings.passes - 1 else 0.5 for n in range(settings.passes)]
+    shares: list[float | None] = [
+        1 if 2 * n >= settings.passes - 1 else 0.5 for n in range(settings.passes)
+    ]
     if known or not past:
         shares = [None, 1]
     predictor = known or Predictor.off(bins, mics)
@@ -191,6 +195,11 @@ def learn_talker(
     return Talker(model, cold, weights, used, window.first, _snr(window, frames, noise))
 
 
+def gentle(settings: Settings) -> Settings:
+    """For where prediction and sharp nulls could only do harm: little more than a delay-and-sum."""
+    return replace(settings, taps=settings.taps or 0, loading=1.0)
+
+
 def sketch_talker(
     window: Window, frames: Array, noise: Array, settings: Settings, workers: Workers
 ) -> Talker:
@@ -208,7 +217,9 @@ def _sampled(frames: Array, window: Window, settings: Settings) -> Array:
 
 
 def _character(window: Window, frames: Array, noise: Array) -> tuple[float, float]:
-    """In a typical bin: the share of the speech from off its main direction, and its dB over the noise."""
+    """In a typical bin: the share of the speech from off its main direction, and its dB over the
+    noise.
+    """
     spectra = probe(window.spectra, window.stft)
     speech, quiet = (spectra.compress(frames & mask, 1) for mask in (~noise, noise))
     if spectra.shape[2] == 1 or not speech.size or not quiet.size:

@@ -10,7 +10,7 @@ from rankdef_cli.learn.aim import Aim
 from rankdef_cli.learn.audition import Audition, audition
 from rankdef_cli.learn.noise_frames import MIN_CONTRAST, near_speech, thinned
 from rankdef_cli.learn.survey import Survey, probe, resemblance, survey, unwhiten
-from rankdef_cli.learn.talker import Talker, learn_talker
+from rankdef_cli.learn.talker import Talker, gentle, learn_talker
 from rankdef_cli.learn.turns import Seat, find_seats
 from rankdef_cli.learn.window import Layout, Window
 from rankdef_cli.parallel import Workers
@@ -20,6 +20,7 @@ _REMEMBERED = 6  # seats
 _SAME_SEAT = 0.6  # resemblance to a remembered seat
 _UNMOVED = 0.85  # resemblance at which its Model may be kept...
 _STALE = 5.0  # ...unless it now removes this many dB less noise
+_FUTILE = 1.5  # dB; a Model that removes less noise than this costs more in distortion
 _MORE = 2  # times the speech: enough to learn afresh, or too little to replace what is known
 _CLEAR = 0.015  # a Seat's strength; noise that was in the noise frames stays below it
 _STRIKING = 20.0  # dB of contrast, with which a third of that strength will do
@@ -51,7 +52,10 @@ class Tracker:
     _memories: list[_Memory] = field(default_factory=list)  # the most recent last
 
     def turns(self, window: Window, start: int, stop: int, last: bool) -> list[Turn]:
-        """Who speaks from frame `start` to `stop`. The rest of the window is there to learn from."""
+        """Who speaks from frame `start` to `stop`.
+
+        The rest of the window is there to learn from.
+        """
         if window.layout != self._layout:
             self._layout, self._memories = window.layout, []
         previous = self._memories[-1].talker if self._memories else None
@@ -115,17 +119,13 @@ class Tracker:
             silent = frames & window.sound & ~active & ~window.given
             enough = max(speech // 2, window.stft.frames_in(3))
             lesson = active | window.given | thinned(silent, enough, window.stft)
+            noise = looked.noise | (silent & seat.frames)
             predictor = known.talker.model.predictor if known else None
-            talker = learn_talker(
-                window,
-                lesson,
-                looked.noise | (silent & seat.frames),
-                self.settings,
-                self.workers,
-                predictor,
-            )
-            onsets = unwhiten(seat.onsets, looked.white)
-            memory = _Memory(talker, onsets, speech, audition(window, talker, seat.frames))
+            talker = learn_talker(window, lesson, noise, self.settings, self.workers, predictor)
+            heard = audition(window, talker, seat.frames)
+            if heard.depth < _FUTILE and window.spectra.shape[2] > 1:
+                talker = learn_talker(window, lesson, noise, gentle(self.settings), self.workers)
+            memory = _Memory(talker, unwhiten(seat.onsets, looked.white), speech, heard)
         self._memories = [*self._memories, memory][-_REMEMBERED:]
         return memory.talker
 

@@ -63,12 +63,19 @@ def _cosine(likeness: Array, one: Array, other: Array) -> float:
 
 
 def _cluster(likeness: Array, signatures: Array) -> tuple[Array, Array]:
-    """Each chunk's seat, and its score for every seat. Seats are split in two until none will split."""
+    """Each chunk's seat, and its score for every seat.
+
+    Seats are split in two until none will split.
+    """
     groups: list[Array] = []
     waiting = [np.ones(len(likeness), bool)]
     while waiting:
         group = waiting.pop()
-        halves = _split(likeness, signatures, group) if len(groups) + len(waiting) + 1 < _MAX_SEATS else []
+        halves = (
+            _split(likeness, signatures, group)
+            if len(groups) + len(waiting) + 1 < _MAX_SEATS
+            else []
+        )
         waiting += halves
         groups += [] if halves else [group]
     # A seat that two splits both cut into is put together again.
@@ -83,7 +90,10 @@ def _cluster(likeness: Array, signatures: Array) -> tuple[Array, Array]:
 
 
 def _split(likeness: Array, signatures: Array, group: Array) -> list[Array]:
-    """Two seats within `group`, or none. In the plane of its two main signatures, each has its own angle."""
+    """Two seats within `group`, or none.
+
+    In the plane of its two main signatures, each has its own angle.
+    """
     members = np.flatnonzero(group)
     if len(members) < 2 * _FEWEST:
         return []
@@ -120,6 +130,7 @@ def _distinct(signatures: Array, one: Array, other: Array) -> bool:
     cosine = np.vdot(*sums) / (np.vdot(*lengths) + TINY)
     return bool(cosine < np.interp(min(one.sum(), other.sum()), *_DISTINCT))
 
+
 def _assign(likeness: Array, groups: list[Array]) -> tuple[Array, Array]:
     """The Viterbi path through the seats, at a cost for each change."""
     lengths = np.sqrt([max(_mean(likeness, group, group), TINY) for group in groups])
@@ -143,13 +154,13 @@ def _place_changes(labels: Array, scores: Array, survey: Survey) -> Array:
     """Frame labels, with each change at the quietest frame between the two talkers."""
     step, count = survey.step, len(survey.levels)
     result, earliest = np.full(count, labels[0]), 0
-    for chunk in np.flatnonzero(np.diff(labels)) + 1:
+    for chunk in (np.flatnonzero(np.diff(labels)) + 1).tolist():
         old, new = labels[chunk - 1], labels[chunk]
         lead = scores[:, new] - scores[:, old]
         clear_old = (labels == old) & (-lead > 0.3 * -lead[labels == old].mean())
         clear_new = (labels == new) & (lead > 0.3 * lead[labels == new].mean())
-        before = max(np.flatnonzero(clear_old[:chunk]), default=chunk - 1)
-        after = chunk + min(np.flatnonzero(clear_new[chunk:]), default=0)
+        before = max(np.flatnonzero(clear_old[:chunk]).tolist(), default=chunk - 1)
+        after = chunk + min(np.flatnonzero(clear_new[chunk:]).tolist(), default=0)
         start = max(before * step + step // 2, earliest)
         stop = max(min(after * step + step // 2, count), start + 1)
         earliest = start + int(np.argmin(survey.levels[start:stop]))
