@@ -14,9 +14,8 @@ from typing import TypeVar
 from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
-_BAND_VALUES = (
-    1 << 18
-)  # complex numbers in a band: large enough to hide Python, small for the cache
+# Complex numbers in a band: enough to hide Python's cost, few enough to stay near the cache.
+_BAND_VALUES = 1 << 19
 _MAX_DEFAULT_THREADS = 8
 
 
@@ -30,8 +29,11 @@ class Workers:
 
     def split(self, work: Callable[[slice], T], count: int, values_each: int) -> list[T]:
         """`work` on consecutive slices of `count` items that each hold `values_each` numbers."""
-        step = max(1, _BAND_VALUES // max(values_each, 1))
-        slices = [slice(start, min(start + step, count)) for start in range(0, count, step)]
+        needed = -(-count * values_each // _BAND_VALUES)
+        pieces = min(
+            count, needed + needed % 2 if needed > 1 else 1
+        )  # even, to load threads evenly
+        slices = [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
         return list((self.pool.map if self.pool and len(slices) > 1 else map)(work, slices))
 
 

@@ -32,9 +32,8 @@ MIN_SECONDS = 0.5
 _LOOKAHEAD = 2.0  # seconds at a window's end that are left to the next, to see a new talker coming
 _WARM_UP = 0.2  # seconds that a new Model's averages run for before its first frame
 _CHECKED = 4.0  # seconds after the lead-in against which a causal run checks what it was told
-_LONGEST = (
-    31 * BLOCK_FRAMES
-)  # frames in a Stretch; a power of two would make its rows collide in the cache
+# Frames in a Stretch. A power of two would make its rows collide in the cache.
+_LONGEST = 15 * BLOCK_FRAMES
 _BANDS = (0, 250, 500, 1000, 2000, 4000, 8000)  # Hz, for reporting the rank
 
 
@@ -82,22 +81,18 @@ def _runs(window: Window, turn: Turn) -> Iterator[tuple[int, int, Model]]:
 def _windows(cutter: WindowCutter) -> Iterator[tuple[int, int, int, int]]:
     """Each window's first and stop frames, then those of the part of it to put out."""
     tape, stft = cutter.tape, cutter.tape.stft
-    past = max(reach(stft, mics, cutter.settings) for mics in (1, tape.mics)) + stft.frames_in(
-        _WARM_UP
-    )
-    length, done = max(window_frames(tape), 4 * past), 0
-    while True:
-        stop = tape.reach(max(done - past, 0) + length + 1)
-        last = tape.ended and stop == tape.end
+    past = stft.frames_in(_WARM_UP) + reach(stft, 1, cutter.settings)
+    length = max(window_frames(tape), 4 * past)
+    lookahead = min(stft.frames_in(_LOOKAHEAD), length // 4)
+    stop = done = 0
+    while not (tape.ended and done == tape.end):
         # The last window reaches back, to learn from as much as the others.
-        first, until = (
-            max(stop - length - 1, 0),
-            stop if last else stop - min(stft.frames_in(_LOOKAHEAD), length // 4),
-        )
-        tape.release(first)
-        yield first, stop, done, until
-        if last:
-            return
+        wanted = max(done - past, 0) + length
+        while (reached := tape.reach(min(stop + _LONGEST, wanted))) > stop:
+            stop = reached
+            tape.release(stop - length)
+        until = stop if tape.reach(stop + 1) == stop else stop - lookahead
+        yield max(stop - length, 0), stop, done, until
         done = until
 
 

@@ -120,8 +120,9 @@ def _open_file(path: str, stack: ExitStack, warn: Warn) -> Source:
     try:
         if path == "-" and sys.stdin.isatty():
             raise RecordingError("it is a terminal; pipe audio in, or name a file")
-        # Noqa: SIM115
-        file: IO[bytes] = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        file: IO[bytes] = sys.stdin.buffer if path == "-" else open(path, "rb")  # noqa: SIM115
+        if path != "-":
+            stack.enter_context(file)
         seekable = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
         magic = file.read(4)
         if not magic:
