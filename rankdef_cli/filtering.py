@@ -15,7 +15,7 @@ from rankdef_cli.dsp.wiener import decision_directed_gain, direct_gain, discount
 from rankdef_cli.learn.model import Model
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
-from rankdef_cli.stretches import Stretch
+from rankdef_cli.stream.stretch import Stretch
 
 
 @dataclass(frozen=True)
@@ -131,6 +131,8 @@ class WienerFilter:
         floor, residual = 10 ** (settings.gain_floor / 20), estimates.residual_psd
         if settings.postfilter == "none":
             return np.ones_like(residual)
+        if self.model.idle:
+            return np.full_like(residual, floor)
         if settings.postfilter == "direct":
             return direct_gain(estimates.speech_psd, residual, floor=floor)
         if settings.model == "learned":

@@ -22,7 +22,7 @@ _FULL_SCALE = 0.999
 
 
 def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
-    """Runs the whole pipeline and keeps no audio, so that it sees just what `enhance` sees."""
+    """Learns from the whole recording, so that it sees just what `enhance` sees."""
     warn = Warnings(settings.strict)
     if plot:
         check_plot_name(plot)
@@ -42,9 +42,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
 
         picture = (outputs.open(plot), Overview(plan.stft, settings)) if plot else None
         observers = [picture[1].add] if picture else []
-        findings = pipeline.run(
-            replace(source, read=read), plan, settings, lambda _: None, warn, observers
-        )
+        findings = pipeline.run(replace(source, read=read), plan, settings, None, warn, observers)
         if picture:
             picture[1].draw(picture[0], source.name, findings)
 

@@ -1,7 +1,12 @@
-"""read blocks → STFT → predictor → PSD estimates → Wiener filter → inverse STFT → samples
-└→ learn a Model from the noise frames and a bounded window ┘
+"""The one pipeline.
+
+    read blocks → STFT → predictor → PSD estimates → Wiener filter → inverse STFT → write
+                    └→ learn a Model from the noise frames and a bounded window ┘
+
+`paper` and `default` differ only in where the Model's parts come from.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -11,15 +16,18 @@ from rankdef_cli.errors import RecordingError, Warn
 from rankdef_cli.filtering import Filtered, WienerFilter
 from rankdef_cli.findings import Findings
 from rankdef_cli.io.audio_in import Source
-from rankdef_cli.layouts import LayoutChooser
 from rankdef_cli.learn.aim import Aim
 from rankdef_cli.parallel import Workers, start_workers
 from rankdef_cli.plan import Plan, check_length, read_noise_file
 from rankdef_cli.settings import Settings
-from rankdef_cli.stretches import KEPT_NOISE, geometric_stretches, learned_stretches
-from rankdef_cli.tape import BLOCK_FRAMES, NoiseTake, Tape, picked_blocks, read_ahead
-from rankdef_cli.windows import WindowCutter
+from rankdef_cli.stream.geometric import geometric_stretches
+from rankdef_cli.stream.layouts import LayoutChooser
+from rankdef_cli.stream.learned import learned_stretches
+from rankdef_cli.stream.notes import KEPT_NOISE
+from rankdef_cli.stream.tape import BLOCK_FRAMES, NoiseTake, Tape, picked_blocks, read_ahead
+from rankdef_cli.stream.windows import WindowCutter
 
+_PAPER_NOISE = 16.0  # seconds of --noise and --noise-file that its one Model is learned from
 Observer = Callable[[Filtered], None]
 
 
@@ -27,24 +35,26 @@ def run(
     source: Source,
     plan: Plan,
     settings: Settings,
-    write: Callable[[Array], None],
+    write: Callable[[Array], None] | None,
     warn: Warn,
     observers: Sequence[Observer] = (),
 ) -> Findings:
-    """Enhance `source`, passing the samples to `write` as they are finished."""
+    """Enhance `source`, passing the samples to `write` as they are finished.
+
+    With no `write` and no observers, it only learns.
+    """
     stft, findings = plan.stft, Findings(lead_in=settings.lead_in)
     with start_workers(settings.threads) as workers:
         cutter = _open_tape(source, plan, settings, findings, workers, warn)
-        tape, aim = (
-            cutter.tape,
-            None if plan.positions is None else Aim(plan.positions, settings, workers, warn),
-        )
+        aim = None if plan.positions is None else Aim(plan.positions, settings, workers, warn)
         stretches = (
             geometric_stretches(cutter, aim)
             if aim and cutter.exact
             else learned_stretches(cutter, aim)
         )
         wiener, tail = None, np.zeros(stft.history)
+        if not write and not observers:
+            deque(stretches, maxlen=0)
         for stretch in stretches:
             if wiener is None or wiener.model is not stretch.model:
                 wiener = WienerFilter(stretch.model, settings, workers, with_noise=bool(observers))
@@ -59,9 +69,10 @@ def run(
                     f"{stretch.first / stft.frame_rate:.1f} s; cut that part out"
                 )
             position = stretch.first * stft.hop - stft.history
-            write(samples[max(-position, 0) : max(tape.length - position, 0)])
+            if write:
+                write(samples[max(-position, 0) : max(cutter.tape.length - position, 0)])
             del stretch, filtered  # they hold a window, which must go before the next is cut
-    findings.samples = tape.length
+    findings.samples = cutter.tape.length
     if not findings.used:
         warn("the recording is digital silence, and so is the output")
     return findings
@@ -81,13 +92,10 @@ def _open_tape(
         check_length(length, stft, settings)
 
     learned = settings.model == "learned"
-    each = (
-        KEPT_NOISE
-        * (1 if learned else 4)
-        / max(len(settings.noise_spans) + bool(settings.noise_file), 1)
-    )
-    # A lead-in's end is nearest the speech. A causal run finds it in its first window.
-    spans = settings.noise_spans if learned else settings.noise
+    # A causal run must not read ahead for its lead-in, which is in its first window anyway.
+    spans = settings.noise_spans if learned or settings.doa is None else settings.noise
+    total = KEPT_NOISE if learned else _PAPER_NOISE
+    each = total / max(len(spans) + bool(settings.noise_file), 1)
     takes, stream = read_ahead(
         blocks(), [(round(max(a, b - each) * stft.rate), round(b * stft.rate)) for a, b in spans]
     )

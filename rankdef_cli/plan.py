@@ -10,8 +10,8 @@ from rankdef_cli.errors import RankdefError, RecordingError, Warn
 from rankdef_cli.io.audio_in import Source, open_source
 from rankdef_cli.io.geometry import load_geometry
 from rankdef_cli.settings import Settings
-from rankdef_cli.stretches import MIN_SECONDS
 
+MIN_SECONDS = 0.5
 _MIN_FRAME_LENGTHS = 8
 
 

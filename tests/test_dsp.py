@@ -11,7 +11,7 @@ from rankdef_cli.dsp.linalg import covariance
 from rankdef_cli.dsp.prediction import fit_predictor, prediction_error
 from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.tape import Tape
+from rankdef_cli.stream.tape import Tape
 
 
 @pytest.mark.parametrize("length", [1, 127, 512, 513, 4001])

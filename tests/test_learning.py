@@ -5,7 +5,8 @@ import pytest
 import soundfile as sf
 from scenes import RATE, decibels, finish, hiss, line, play, scene, sdr, spectral_sdr, voice
 
-from rankdef_cli import RankdefWarning, enhance, enhance_file, windows
+from rankdef_cli import RankdefWarning, enhance, enhance_file
+from rankdef_cli.stream import windows
 
 MICS = line(4)
 

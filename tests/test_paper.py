@@ -7,10 +7,11 @@ import soundfile as sf
 from scenes import RATE, gaussian, line, scene, sdr
 from scipy.signal import welch
 
-from rankdef_cli import RankdefWarning, enhance, enhance_file, pipeline, stretches
+from rankdef_cli import RankdefWarning, enhance, enhance_file, pipeline
 from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.settings import ESTIMATORS
+from rankdef_cli.stream import geometric, stretch
 
 PAPER = {"config": "paper", "array": "mics.csv", "doa": 60, "lead_in": 0.6}
 
@@ -119,9 +120,9 @@ def test_each_of_the_papers_methods_enhances(recording, estimator, postfilter):
 @pytest.mark.parametrize("options", [PAPER, PAPER | {"postfilter": "decision-directed"}, {}])
 def test_output_does_not_depend_on_the_block_size(recording, monkeypatch, options):
     expected = enhance(recording, RATE, **options)
-    for module in (pipeline, stretches):
-        monkeypatch.setattr(module, "BLOCK_FRAMES", 5)
-    monkeypatch.setattr(stretches, "_LONGEST", 23)
+    monkeypatch.setattr(pipeline, "BLOCK_FRAMES", 5)
+    for module in (geometric, stretch):
+        monkeypatch.setattr(module, "LONGEST", 23)
     np.testing.assert_allclose(enhance(recording, RATE, **options), expected, atol=2e-6)
 
 

@@ -76,6 +76,7 @@ def test_encodings_and_line_ends(encoding, newline):
         ("x,y\n0,0\n0.1,o.2", "line 3: 'o.2' is not a number"),
         ("0.O5,0\n0.1,0\n0.2,0", "line 1: '0.O5' is not a number"),
         ("x,y\n0,nan", "line 2"),
+        ("name,x,y\nleft,0,0.1\nTotal,0,0.2", "line 3: Total is not a microphone"),
         ("x,y\n0,05,0,1", "line 2: .*decimal commas"),
         ("0 0 0\n0.1 0", "line 2: 2 numbers"),
         ("1,0,0\n2,0.1,0\n3,0.2,0", "line 1: .*add a header"),

@@ -57,7 +57,7 @@ def run_on_cluster(
                 outcome = replace(future.result(), source=job.source)
             except distributed.KilledWorker:
                 outcome = died(job)
-            except (Exception, distributed.CancelledError) as error:
+            except Exception as error:
                 outcome = Outcome(
                     job.source, f"{job.source}: the cluster could not run it ({explain(error)})"
                 )

@@ -26,7 +26,11 @@ _UNITS = {
     "ft|feet": 0.3048,
     "m|met(?:er|re)s?": 1.0,
 }
-_NAME_WORDS = "name|label|mic|microphone|sensor|ch|chan|channel|id|index|no|nr|n|number|#|notes?"
+_NAME_WORDS = (
+    "name|label|mic|microphone|sensor|ch|chan|channel|id|index|no|nr|n|number|#"
+    "|notes?|remarks?|comments?|description"
+)
+_SUMMARIES = ("total", "sum", "mean", "average")
 _NAME_COLUMN = rf"(?:(?:{_NAME_WORDS})[ _.]*)*"
 _Row = tuple[int, list[float]]  # line number, metres
 
@@ -162,6 +166,8 @@ def _table_rows(text: str) -> list[_Row]:
                 header = _header(_cells(line, delimiter), number, title)
             width = len(cells) if header else 0
             title += f" {line}"
+        elif cells[0].lower() in _SUMMARIES:
+            raise ValueError(f"line {number}: {cells[0]} is not a microphone; remove that row")
         elif header:
             if any(cells[width:]):
                 raise ValueError(

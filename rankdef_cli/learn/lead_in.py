@@ -19,7 +19,7 @@ def holds_talker(window: Window) -> bool:
     sound, given = window.sound, window.given
     rest = sound & ~given
     kept = given | (np.cumsum(rest) <= window.stft.frames_in(_COMPARED))
-    if not (given & sound).any() or not rest.any() or window.spectra.shape[2] < 2:
+    if not window.has_given_noise or not rest.any() or window.spectra.shape[2] < 2:
         return False
     sound, given = sound[kept], given[kept]
     spectra = probe(window.spectra, window.stft).compress(kept, 1)

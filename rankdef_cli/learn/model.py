@@ -38,6 +38,7 @@ class Model:
     noise_basis: Array  # V, with zero columns past a bin's rank, (bins, N, T)
     noise_covariance: Array  # of the noise frames, (bins, N, N)
     reference: int  # an index into the N
+    idle: bool = False  # there is no talker, so the postfilter stays at its floor
 
     @property
     def ranks(self) -> Array:
@@ -60,4 +61,5 @@ def idle_model(bins: int, mics: int, reference: int) -> Model:
         identity[..., :0],
         0 * identity,
         reference,
+        idle=True,
     )

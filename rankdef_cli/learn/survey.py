@@ -94,7 +94,8 @@ def survey(spectra: Array, usable: Array, given: Array, stft: Stft) -> Survey:
         stft.frames_in(_RECENT / 2),
         axis=1,
     )
-    onset = np.maximum(0, 1 - 2 * np.maximum(recent, 1.5) / powers) * usable
+    threshold = 2 * np.maximum(recent, 1.5)
+    onset = (1 - threshold / np.maximum(powers, threshold)) * usable
     step = min(stft.frames_in(CHUNK), count)
     whitened *= np.sqrt(onset / (mics * powers))[..., None]
     directions = whitened[:, : count - count % step].reshape(bins, -1, step, mics).swapaxes(0, 1)

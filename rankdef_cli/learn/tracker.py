@@ -144,11 +144,9 @@ def _still_fits(known: _Memory, window: Window, seat: Seat) -> bool:
 
 
 def _stands_out(seat: Seat, heard: Audition, window: Window) -> bool:
-    """Whether the beam is ever much louder than it is in the given noise."""
+    """Whether a faint seat comes and goes, and its beam is ever far above the given noise."""
     given, rest = (heard.levels[window.sound & mask] for mask in (window.given, ~window.given))
-    if not len(given) or seat.strength > _CLEAR:
+    if seat.strength > _CLEAR:
         return True
-    return bool(
-        seat.contrast > MIN_CONTRAST
-        and np.quantile(rest, 0.97) > np.quantile(given, 0.97) + _STANDS_OUT
-    )
+    louder = not len(given) or np.quantile(rest, 0.97) > np.quantile(given, 0.97) + _STANDS_OUT
+    return bool(seat.contrast > MIN_CONTRAST and louder)

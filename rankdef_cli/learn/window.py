@@ -43,6 +43,10 @@ class Window:
         """The frames with sound that belong to this part of the recording."""
         return self.sound & (np.arange(len(self.sound)) >= self.start)
 
+    @property
+    def has_given_noise(self) -> bool:
+        return bool((self.given & self.sound).any())
+
     def whole_past(self, frames: int) -> Array:
         """Frames with sound that follow this many others."""
         return np.convolve(self.sound, np.ones(frames + 1))[: len(self.sound)] > frames

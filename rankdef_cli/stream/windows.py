@@ -7,11 +7,11 @@ import numpy as np
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.findings import Findings
-from rankdef_cli.layouts import LayoutChooser, silent_runs
 from rankdef_cli.learn.window import Layout, Window
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
-from rankdef_cli.tape import NoiseTake, Tape
+from rankdef_cli.stream.layouts import LayoutChooser, silent_runs
+from rankdef_cli.stream.tape import NoiseTake, Tape
 
 _LONGEST, _SHORTEST = 33.0, 4.0  # seconds in a window
 _WINDOW_BYTES = 110e6  # of spectra, which sets the length between those

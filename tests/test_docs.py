@@ -1,0 +1,88 @@
+"""The manual's commands run, and its names and defaults are the code's."""
+
+import importlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import soundfile as sf
+from conftest import ROOT
+
+from rankdef_cli.io.geometry import presets
+from rankdef_cli.settings import OPTIONS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(
+        r"^```(sh|python|make)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE
+    )
+
+
+def script(name, body):
+    Path("bin", name).write_text(f"#!/bin/sh\n{body}\n")
+    Path("bin", name).chmod(0o755)
+
+
+@pytest.fixture
+def users_folder(monkeypatch):
+    """The files that the pages mention, cut from the sample, and a stand-in for the microphones."""
+    for folder in ("bin", "takes"):
+        os.mkdir(folder)
+    samples, rate = sf.read(ROOT / "sample_data/sample.wav", start=8000, stop=44000)
+    for name in ("in.wav", "takes/a.wav", "takes/b.wav"):
+        sf.write(name, samples, rate)
+    for channel in range(3):
+        sf.write(f"utt.CH{channel + 1}.wav", samples[:, channel], rate)
+    sf.write("reference.wav", *sf.read(ROOT / "sample_data/reference.wav", start=8000, stop=44000))
+    shutil.copy(ROOT / "sample_data/mics.csv", "mics.csv")
+    script("arecord", "cat in.wav")
+    script("rankdef", f'exec "{sys.executable}" -m rankdef_cli "$@"')
+    monkeypatch.setenv("PATH", f"{os.path.abspath('bin')}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_the_commands_run(page, users_folder):
+    if not all(map(shutil.which, ("sox", "ffmpeg", "make"))):
+        pytest.skip("needs sox, ffmpeg and make")
+    pytest.importorskip("pesq")
+    for language, code in blocks(page):
+        if language == "make":
+            Path("Makefile").write_text(code)
+            continue
+        shell = [sys.executable] if language == "python" else ["bash", "-eo", "pipefail"]
+        done = subprocess.run([*shell, "-c", code], stdin=subprocess.DEVNULL, capture_output=True)
+        assert done.returncode == 0, (code, done.stderr)
+    if page.name == "usage.md":
+        for name in ("made/b.wav", "asr/utt2.wav", "takes/b.clean.flac", "piped.flac", "live.wav"):
+            assert (sf.info(name).channels, sf.info(name).frames) == (1, 36000)
+
+
+def test_every_option_is_listed_with_its_default():
+    text = (ROOT / "docs/options.md").read_text()
+    for name, option in OPTIONS.items():
+        label = f"--{name.replace('_', '-')}" if option.metadata["group"] else name
+        default = re.search(rf"^\| `{label}[ `].*\|(.*)\|$", text, re.MULTILINE)[1].strip()
+        if option.default:
+            assert type(option.default)(default) == option.default
+
+
+def test_every_preset_is_listed():
+    text = (ROOT / "docs/recording.md").read_text()
+    assert re.findall(r"^\| `(.*?)`", text, re.MULTILINE) == list(presets())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_functions_exist(page):
+    text = page.read_text()
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for module, name in re.findall(r"`((?:dsp|learn|io)\.\w+)\.(\w+)`", text):
+        assert hasattr(importlib.import_module(f"rankdef_cli.{module}"), name)
