@@ -158,8 +158,9 @@ def test_doa_chooses_between_talkers(wanted, second_starts):
     assert sdr(voices[wanted], output) > 5
 
 
-def test_a_true_geometry_costs_nothing_and_a_wrong_doa_is_noticed():
-    given = scene()
+@pytest.mark.parametrize("room", [{}, {"noise": 1, "echo": 1.5}])
+def test_a_true_geometry_costs_nothing_and_a_wrong_doa_is_noticed(room):
+    given = scene(**room)
     np.savetxt("mics.csv", given.positions)
     plain = enhance(given.samples, RATE)
     np.testing.assert_array_equal(enhance(given.samples, RATE, array="mics.csv", doa=60), plain)
@@ -167,6 +168,21 @@ def test_a_true_geometry_costs_nothing_and_a_wrong_doa_is_noticed():
         np.testing.assert_array_equal(
             enhance(given.samples, RATE, array="mics.csv", doa=100), plain
         )
+
+
+def test_one_talker_whose_spectrum_changes_keeps_one_model():
+    spectrum = np.fft.rfft(speaking(7, 1, 7))
+    low = np.fft.irfft(spectrum * (np.arange(len(spectrum)) < 7 * 1000))
+    clean = np.r_[low[: 4 * RATE], 3 * (np.fft.irfft(spectrum) - 0.9 * low)[4 * RATE :]]
+    assert len(detected(room((clean, 60)))[0]["models"]) == 1
+
+
+def test_noise_that_the_array_cannot_lower_gets_no_predictor():
+    rng, clean = np.random.default_rng(0), speaking(3, 1, 2.5)
+    both = (clean + 0.3 * rng.standard_normal(len(clean)))[:, None]
+    found, output = detected(0.03 * (both + 0.05 * rng.standard_normal((len(clean), 2))))
+    assert found["models"][0]["taps"] == 0
+    assert sdr(clean, output) > sdr(clean, both[:, 0])
 
 
 @pytest.mark.parametrize("mics", [2, 8])

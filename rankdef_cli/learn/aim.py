@@ -1,11 +1,12 @@
 """What a known geometry adds to learning: directions, and a choice between talkers."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from rankdef_cli.dsp.acoustics import direct_steering
-from rankdef_cli.dsp.linalg import power
+from rankdef_cli.dsp.linalg import energy, power
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
@@ -20,7 +21,7 @@ from rankdef_cli.settings import Settings
 
 _CONTRADICTED = 0.6  # a Direction's fit, below which no direction explains the recording
 _AGREES = 0.85  # of the best direction's fit
-_BETTER = 1.2  # agreement with --doa, for guided learning to replace the unguided
+_DISPUTED = 0.1  # the share of bins that a second talker must take
 _ABSENT = 0.35  # the share of frames, those least like --doa, that are taken as interference
 
 
@@ -68,16 +69,15 @@ class Aim:
         likeness, open_frames = self._likeness(window), window.sound & ~window.given
         absent = likeness <= np.quantile(likeness[open_frames], _ABSENT)
         lesson = replace(window, given=window.given | absent)
-        guided, *unguided = (
-            self._match(window, sketch_talker(*arguments, self.settings, self.workers))
-            for arguments in [
-                (lesson, window.sound, lesson.given),
-                *((window, seat.frames | window.given, looked.noise) for seat in seats),
-            ]
-        )
-        if guided > _BETTER * min(unguided):
+        sketch = partial(sketch_talker, settings=self.settings, workers=self.workers)
+        guided = sketch(lesson, window.sound, lesson.given)
+        unguided = [sketch(window, seat.frames | window.given, looked.noise) for seat in seats]
+        there = [self._agrees(window, talker) for talker in unguided]
+        # Guided learning has cruder noise frames, so it is kept for when there is a rival.
+        rival = not all(there) or any(self._mixed(window, talker, guided) for talker in unguided)
+        if rival and self._agrees(window, guided):
             return learn_talker(lesson, window.sound, lesson.given, self.settings, self.workers)
-        if min(unguided) or (max(unguided) and not previous):
+        if all(there) or (any(there) and not previous):
             return None
         if not previous:
             self.warn(
@@ -86,10 +86,16 @@ class Aim:
             )
         return previous
 
-    def _match(self, window: Window, talker: Talker) -> float:
-        """How well the talker's phases agree with --doa; 0 if they point elsewhere."""
+    def _agrees(self, window: Window, talker: Talker) -> bool:
         near = self.direction(window, talker, self.settings.doa)
-        return near.agreement if near.fit >= _AGREES * self.direction(window, talker).fit else 0.0
+        return near.fit >= _AGREES * self.direction(window, talker).fit
+
+    def _mixed(self, window: Window, talker: Talker, guided: Talker) -> bool:
+        """Whether many of the talker's bins differ from the guided ones, and point elsewhere."""
+        one, other = talker.model.steering, guided.model.steering
+        disputed = talker.trust * (power(np.vecdot(one, other)) < 0.5 * energy(one) * energy(other))
+        many = disputed.sum() > _DISPUTED * talker.trust.sum()
+        return bool(many) and not self._agrees(window, replace(talker, trust=disputed))
 
     def steering(self, window: Window, azimuth: float, elevation: float | None) -> Array:
         return direct_steering(

@@ -18,7 +18,6 @@ class Direction:
     azimuth: float  # degrees
     elevation: float
     fit: float = 1.0  # near 1 if it explains the phases as well as any delays do
-    agreement: float = 1.0  # the mean cosine of the phase errors
 
 
 def find_direction(
@@ -68,6 +67,4 @@ def find_direction(
         around + steps, up + 4 * steps[: 1 if len(elevations) == 1 else None], metres
     )
     best_possible = max(float(agreement(fit_delays(steering, weights, 0)[used])), score, TINY)
-    return Direction(
-        around % 360, up, score / best_possible, score / (mics * (mics - 1) * weights[used].sum())
-    )
+    return Direction(around % 360, up, score / best_possible)
