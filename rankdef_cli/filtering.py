@@ -42,15 +42,11 @@ class Filtered:
             reverb, noise = estimates.reverb_psd, matrix[..., 0, 0]
         else:
             row = model.noise_basis[:, model.reference]
-            pairs = (
-                (row[:, :, None] * row[:, None].conj())
-                .reshape(len(row), -1, 1)
-                .astype(matrix.dtype)
-            )
-            reverb, noise = (
-                estimates.reverb_psd,
-                (matrix.reshape(*matrix.shape[:2], -1) @ pairs)[..., 0].real,
-            )
+            pairs = np.einsum("bi,bj->bij", row, row.conj()).astype(matrix.dtype)
+            noise = np.vecdot(
+                pairs.conj().reshape(len(row), 1, -1), matrix.reshape(*self.gain.shape, -1)
+            ).real
+            reverb = estimates.reverb_psd
         psds = {"speech_psd": estimates.speech_psd, "reverb_psd": reverb, "noise_psd": noise}
         return {name: np.maximum(psd, 0) for name, psd in psds.items()}
 
@@ -66,10 +62,8 @@ def noise_coherence(model: Model) -> Array:
 
 
 def _design(model: Model, settings: Settings) -> Estimator:
-    blocking, steering = (
-        settings.estimator.startswith("blocking"),
-        model.steering.astype(np.complex64),
-    )
+    blocking = settings.estimator.startswith("blocking")
+    steering = model.steering.astype(np.complex64)
     if steering.shape[1] == 1:
         return SingleChannel(model.noise_covariance[:, 0].real.astype(np.float32))
     if is_least_squares(model, settings):
@@ -87,9 +81,8 @@ class WienerFilter:
         self._settings, self._workers, self._with_noise = settings, workers, with_noise
         self._estimator = _design(model, settings)
         weights = model.beam_weights()
-        self._beam_noise = np.vecdot(
-            weights, (model.noise_covariance @ weights[..., None])[..., 0]
-        ).real.astype(np.float32)[:, None]
+        beam_noise = np.einsum("bi,bij,bj->b", weights.conj(), model.noise_covariance, weights)
+        self._beam_noise = beam_noise.real.astype(np.float32)[:, None]
         # All that carries over between stretches: each bin's last averages, and its last SNR.
         self._averages: Array | None = None
         self._previous_snr = np.zeros(len(model.steering), np.float32)
@@ -146,8 +139,7 @@ class WienerFilter:
 def _limit(beam: Array, spectra: Array) -> None:
     """Keep the beam within 6 dB of the microphones' mean power.
 
-    After a cut or a dropout the predictor subtracts an echo that never comes, which would be a
-    burst.
+    After a cut the predictor subtracts an echo that never comes, which would be a burst.
     """
     ceiling = energy(spectra) * (4 / spectra.shape[2])
     beam *= np.sqrt(ceiling / np.maximum(power(beam), ceiling + TINY))

@@ -44,6 +44,10 @@ def _completer(choices: Collection[str]) -> Callable[[Any, Any, str], list[str]]
     return lambda ctx, param, start: [choice for choice in choices if choice.startswith(start)]
 
 
+def _none_if_absent(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
+    return None if value is False or value == () else value
+
+
 def settings_options(without: Collection[str] = ()) -> Decorator:
     """--config and a flag for each setting. A flag that is not given arrives as None."""
     options = [
@@ -70,7 +74,7 @@ def settings_options(without: Collection[str] = ()) -> Decorator:
                     group,
                     flag,
                     help=text,
-                    callback=lambda ctx, param, value: value or None if value != "" else value,
+                    callback=_none_if_absent,
                     **details,
                 )
             )

@@ -50,10 +50,8 @@ class WindowCutter:
         return given
 
     def forget_noise(self) -> None:
-        self.takes, self.settings = (
-            [],
-            replace(self.settings, lead_in=None, noise=(), noise_file=None),
-        )
+        self.takes = []
+        self.settings = replace(self.settings, lead_in=None, noise=(), noise_file=None)
         self.findings.lead_in = None
 
     def cut(self, first: int, stop: int, layout: Layout | None = None) -> Window:
