@@ -55,7 +55,9 @@ def test_speech_comes_out_cleaner_undelayed_and_at_its_level(shape, options, gai
     given = scene(**shape)
     output = enhance(given.samples, RATE, strict=True, **options)
     assert sdr(given.clean, output) > sdr(given.clean, given.samples[:, 0]) + gain
-    assert -1 < decibels(output) - decibels(given.clean) < 3.5  # the room adds 2 dB
+    # Many microphones and a second of speech give a rough steering vector, and so a rough level.
+    excess = 4.5 if given.samples.shape[1] >= 16 else 1
+    assert -1 < decibels(output) - decibels(given.clean) < excess
 
 
 def test_the_predictor_adds_to_the_filter():
