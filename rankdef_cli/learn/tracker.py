@@ -59,7 +59,7 @@ class Tracker:
         if window.layout != self._layout:
             self._layout, self._memories = window.layout, []
         previous = self._memories[-1].talker if self._memories else None
-        if (window.own & ~window.given).sum() < window.stft.frames_in(MIN_SOUND):
+        if window.undecided.sum() < window.stft.frames_in(MIN_SOUND):
             return [Turn(start, stop, previous)]
         looked = survey(probe(window.spectra, window.stft), window.sound, window.given, window.stft)
         seats = find_seats(looked, window.sound)
@@ -131,7 +131,7 @@ class Tracker:
 
 
 def _is_talker(seat: Seat, window: Window) -> bool:
-    if (seat.frames & window.own & ~window.given).sum() < 2 or seat.contrast < MIN_CONTRAST:
+    if (seat.frames & window.undecided).sum() < 2 or seat.contrast < MIN_CONTRAST:
         return False
     needed = _CLEAR / 3 if seat.contrast > _STRIKING else _CLEAR
     return (

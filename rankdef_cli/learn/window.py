@@ -44,6 +44,11 @@ class Window:
         return self.sound & (np.arange(len(self.sound)) >= self.start)
 
     @property
+    def undecided(self) -> Array:
+        """Its own frames that were not given as noise, and so may hold speech."""
+        return self.own & ~self.given
+
+    @property
     def has_given_noise(self) -> bool:
         return bool((self.given & self.sound).any())
 

@@ -38,7 +38,7 @@ def geometric_stretches(cutter: WindowCutter, aim: Aim) -> Iterator[Stretch]:
     for first, stop, done, until in window_spans(cutter):
         window = cutter.cut(first, stop)
         low, high = (frame + window.start - first for frame in (done, until))
-        if (window.own & ~window.given).sum() < stft.frames_in(MIN_SOUND):
+        if window.undecided.sum() < stft.frames_in(MIN_SOUND):
             yield from pieces(window, low, high, idle(window), window.given)
             continue
         check_given_noise(cutter, window)
@@ -80,7 +80,7 @@ def _stream(
 
 def _check_causal_run(cutter: WindowCutter, window: Window, aim: Aim) -> None:
     """A causal run takes its lead-in and geometry on trust, and warns once speech belies them."""
-    enough = (window.own & ~window.given).sum() >= window.stft.frames_in(1)
+    enough = window.undecided.sum() >= window.stft.frames_in(1)
     if enough and check_given_noise(cutter, window):
         talker = sketch_talker(window, window.sound, window.given, cutter.settings, cutter.workers)
         talkers = cutter.findings.talkers

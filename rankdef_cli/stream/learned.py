@@ -21,7 +21,7 @@ def learned_stretches(cutter: WindowCutter, aim: Aim | None) -> Iterator[Stretch
     def through(first: int, stop: int, done: int, until: int) -> Iterator[Stretch]:
         nonlocal checked
         window = cutter.cut(first, stop)
-        if not checked and (window.own & ~window.given).any():
+        if not checked and window.undecided.any():
             checked = True
             if not check_given_noise(cutter, window):
                 cutter.forget_noise()
@@ -38,7 +38,7 @@ def learned_stretches(cutter: WindowCutter, aim: Aim | None) -> Iterator[Stretch
                         cutter, window, talker.model, turn.start - shift, talker.snr, direction
                     )
                     seen.add(talker.model)
-            if not talker and (window.own & ~window.given)[turn.start : turn.stop].any():
+            if not talker and window.undecided[turn.start : turn.stop].any():
                 cutter.warn(
                     "part of the recording has no talker to learn from, and is only turned down"
                 )
