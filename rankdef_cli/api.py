@@ -12,14 +12,14 @@ from rankdef_cli import pipeline
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RankdefError, RankdefWarning, SettingsError, Warnings, naming
 from rankdef_cli.findings import Findings
-from rankdef_cli.io.audio_in import array_source, expand, open_source
+from rankdef_cli.io.audio_in import array_source, open_source
 from rankdef_cli.io.audio_out import audio_writer, container_of, output_subtype
 from rankdef_cli.io.config import config_path, load_settings
-from rankdef_cli.io.dump import PsdDump
 from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
-from rankdef_cli.io.plot import Overview, check_plot_name
-from rankdef_cli.io.report import build_report, write_json
-from rankdef_cli.plan import make_plan
+from rankdef_cli.plan import files_read, make_plan
+from rankdef_cli.results.dump import PsdDump
+from rankdef_cli.results.plot import Overview, check_plot_name
+from rankdef_cli.results.report import build_report, write_json
 from rankdef_cli.settings import Settings
 
 PathLike = str | os.PathLike[str]
@@ -77,11 +77,6 @@ def enhance_file(
 def _issue(warn: Warnings) -> None:
     for message in warn.messages:
         warnings.warn(message, RankdefWarning, stacklevel=3)
-
-
-def files_read(source: str, settings: Settings) -> list[str]:
-    noise = expand(settings.noise_file) if settings.noise_file else []
-    return [*expand(source), *noise, *filter(None, [settings.array])]
 
 
 def run_job(

@@ -7,7 +7,7 @@ import numpy as np
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
-from rankdef_cli.io.audio_in import Source, open_source
+from rankdef_cli.io.audio_in import Source, expand, open_source
 from rankdef_cli.io.geometry import load_geometry
 from rankdef_cli.settings import Settings
 
@@ -20,6 +20,11 @@ class Plan:
     stft: Stft
     channels: tuple[int, ...]  # counted from 1
     positions: Array | None  # of those channels, about the array's centre
+
+
+def files_read(source: str, settings: Settings) -> list[str]:
+    noise = expand(settings.noise_file) if settings.noise_file else []
+    return [*expand(source), *noise, *filter(None, [settings.array])]
 
 
 def make_plan(source: Source, settings: Settings) -> Plan:

@@ -14,7 +14,7 @@ from conftest import COMMAND, listing, rankdef
 from scenes import RATE
 
 from rankdef_cli import enhance, enhance_file
-from rankdef_cli.io import plot
+from rankdef_cli.results import plot
 
 
 def test_the_bare_command_says_one_line_and_equals_the_api(recording):

@@ -60,7 +60,7 @@ def test_score_takes_any_rate_and_channel_1(speech):
 
 
 def test_a_long_file_scores_like_its_parts(speech):
-    from rankdef_cli.scoring import score
+    from rankdef_cli.evaluation.scoring import score
 
     short = score(*speech, pytest.fail)
     assert score(*(np.tile(x, 11) for x in speech), pytest.fail) == pytest.approx(short, abs=0.25)

@@ -4,10 +4,11 @@ import os
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from rankdef_cli.api import Job, files_read, run_job
+from rankdef_cli.api import Job, run_job
 from rankdef_cli.errors import RankdefError, Warnings, explain
 from rankdef_cli.io.job_list import Entry, check_unique
 from rankdef_cli.io.outputs import check_distinct
+from rankdef_cli.plan import files_read
 from rankdef_cli.settings import Settings
 
 SIDE_EXTENSIONS = {"dump_psd": ".npz", "report": ".json", "plot": ".png"}

@@ -55,10 +55,10 @@ def command(
     Runs the paper's Monte-Carlo study and prints CSV. Errors and bounds are divided by the square
     of the true PSD.
     """
+    from rankdef_cli.evaluation.study import PAPER_ARRAY, SWEEPS, Row, run_sweep
     from rankdef_cli.io.geometry import load_geometry
     from rankdef_cli.io.outputs import Outputs, check_distinct
-    from rankdef_cli.io.plot import check_plot_name, draw_bounds
-    from rankdef_cli.study import PAPER_ARRAY, SWEEPS, Row, run_sweep
+    from rankdef_cli.results.plot import check_plot_name, draw_bounds
 
     positions = load_geometry(array).positions if array else PAPER_ARRAY
     if plot:

@@ -30,8 +30,8 @@ from rankdef_cli.cli.options import (
 @plot_option
 def command(source: str, config: str, as_json: bool, plot: str | None, **options: Any) -> None:
     """Show what enhance would find in a recording, with advice."""
-    from rankdef_cli.inspection import inspect
     from rankdef_cli.io.config import load_settings
+    from rankdef_cli.results.inspection import inspect
 
     found = inspect(source, load_settings(config, **options), plot)
     text = json.dumps(found, indent=2) if as_json else "\n".join(_lines(found))

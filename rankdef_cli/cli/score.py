@@ -23,7 +23,7 @@ def command(reference: str, files: tuple[str, ...], as_json: bool) -> None:
     Gives PESQ (raw P.862 and wide-band), fwSNRseg in dB, LLR and ESTOI, for channel 1 at 16 kHz.
     Lower is better for LLR, and higher for the rest.
     """
-    from rankdef_cli.scoring import MEASURES, read_for_scoring, score
+    from rankdef_cli.evaluation.scoring import MEASURES, read_for_scoring, score
 
     clean = read_for_scoring(reference, partial(warning, reference))
     rows: list[dict[str, Any]] = []

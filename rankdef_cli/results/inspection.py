@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from rankdef_cli import pipeline
-from rankdef_cli.api import files_read
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warnings, naming
 from rankdef_cli.findings import Findings
 from rankdef_cli.io.audio_in import open_source
 from rankdef_cli.io.outputs import Outputs, check_distinct
-from rankdef_cli.io.plot import Overview, check_plot_name
-from rankdef_cli.io.report import FORMAT_VERSION, describe_input
-from rankdef_cli.plan import make_plan
+from rankdef_cli.plan import files_read, make_plan
+from rankdef_cli.results.plot import Overview, check_plot_name
+from rankdef_cli.results.report import FORMAT_VERSION, describe_input
 from rankdef_cli.settings import Settings
 
 _FULL_SCALE = 0.999
