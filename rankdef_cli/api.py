@@ -10,12 +10,14 @@ import numpy as np
 
 from rankdef_cli import pipeline
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.errors import RankdefError, RankdefWarning, SettingsError, Warnings, naming
+from rankdef_cli.errors import RankdefWarning, Warnings, naming, printable
 from rankdef_cli.findings import Findings
 from rankdef_cli.io.audio_in import array_source, open_source
 from rankdef_cli.io.audio_out import audio_writer, container_of, output_subtype
 from rankdef_cli.io.config import config_path, load_settings
-from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
+from rankdef_cli.io.outputs import Outputs, check_distinct
+from rankdef_cli.io.overwrite import check_replaceable
+from rankdef_cli.io.takes import Take, take_name
 from rankdef_cli.plan import files_read, make_plan
 from rankdef_cli.results.dump import PsdDump
 from rankdef_cli.results.plot import Overview, check_plot_name
@@ -28,15 +30,25 @@ Progress = Callable[[float, float | None], None]  # seconds done, and in all if 
 
 @dataclass(frozen=True)
 class Job:
-    source: str
+    source: Take
     target: str
     dump_psd: str | None = None
     report: str | None = None
     plot: str | None = None
 
     @property
+    def name(self) -> str:
+        return take_name(self.source)
+
+    @property
     def outputs(self) -> list[str]:
         return [path for path in astuple(self)[1:] if path is not None]
+
+    def absolute(self) -> "Job":
+        """With a source that any working folder finds."""
+        if isinstance(self.source, str):
+            return replace(self, source=os.path.abspath(self.source))
+        return replace(self, source=tuple(map(os.path.abspath, self.source)))
 
 
 def enhance(samples: Any, rate: int, *, config: PathLike = "default", **options: Any) -> Array:
@@ -76,7 +88,7 @@ def enhance_file(
 
 def _issue(warn: Warnings) -> None:
     for message in warn.messages:
-        warnings.warn(message, RankdefWarning, stacklevel=3)
+        warnings.warn(printable(message), RankdefWarning, stacklevel=3)
 
 
 def run_job(
@@ -87,9 +99,8 @@ def run_job(
     if job.plot:
         check_plot_name(job.plot)
     if not settings.force:
-        for path in job.outputs:
-            _refuse_recording(path)
-    with naming(job.source), open_source(job.source, warn) as source, Outputs() as outputs:
+        check_replaceable(job.outputs, job.source)
+    with naming(job.name), open_source(job.source, warn) as source, Outputs() as outputs:
         plan = make_plan(source, settings)
         subtype = output_subtype(job.target, settings.subtype, source.subtype)
         done = 0
@@ -119,19 +130,3 @@ def run_job(
         if report_file:
             write_json(report_file, report)
     return findings, report
-
-
-def _refuse_recording(path: str) -> None:
-    """An existing output with several channels is most likely the input, named second."""
-    if is_stream(path) or not os.path.isfile(path):
-        return
-    try:
-        with open_source(path, lambda _: None, limits=False) as existing:
-            channels = existing.channels
-    except RankdefError:
-        return
-    if channels > 1:
-        raise SettingsError(
-            f"{path}: the output exists and has {channels} channels; are the arguments swapped? "
-            "The input comes first, and --force replaces it anyway"
-        )

@@ -63,6 +63,11 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def printable(text: str) -> str:
+    """With control characters escaped, as a file's name may hold any."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def explain(error: BaseException) -> str:
     """One line for any failure, foreseen or not."""
     if isinstance(error, RankdefError):

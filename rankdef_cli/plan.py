@@ -7,8 +7,9 @@ import numpy as np
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
-from rankdef_cli.io.audio_in import Source, expand, open_source
+from rankdef_cli.io.audio_in import Source, open_source
 from rankdef_cli.io.geometry import load_geometry
+from rankdef_cli.io.takes import Take, expand
 from rankdef_cli.settings import Settings
 
 MIN_SECONDS = 0.5
@@ -22,7 +23,7 @@ class Plan:
     positions: Array | None  # of those channels, about the array's centre
 
 
-def files_read(source: str, settings: Settings) -> list[str]:
+def files_read(source: Take, settings: Settings) -> list[str]:
     noise = expand(settings.noise_file) if settings.noise_file else []
     return [*expand(source), *noise, *filter(None, [settings.array])]
 

@@ -47,8 +47,10 @@ def _or_auto(parse: Parser) -> Parser:
 
 
 def _seconds(value: Any) -> float:
+    if isinstance(value, float) and 0 <= value < 1e9:  # whose text may have an exponent
+        return float(value)
     text = str(value).strip().lower().replace(",", ".")
-    match = re.fullmatch(r"(?:(\d{1,4}):)??(?:(\d{1,4}):)?(\d{1,9}\.?\d*|\.\d+) *(ms|s)?", text)
+    match = re.fullmatch(r"(?:(\d{1,4}):)??(?:(\d{1,4}):)?(\d{1,9}(?:\.\d*)?|\.\d+) *(ms|s)?", text)
     if not match:
         raise ValueError("give a time such as 1.5, 800ms or 0:02")
     hours, minutes, seconds = (float(part or 0) for part in match.groups()[:3])
@@ -77,8 +79,10 @@ def _channels(value: Any) -> tuple[int, ...]:
         if not match or int(match[1]) > int(match[2] or match[1]):
             raise ValueError("give channels counted from 1, such as 2-5 or 1,3,4")
         channels += range(int(match[1]), int(match[2] or match[1]) + 1)
-    if not channels or len(set(channels)) < len(channels):
-        raise ValueError("name each channel once")
+        if len(set(channels)) < len(channels):
+            raise ValueError("name each channel once")
+    if not channels:
+        raise ValueError("name at least one channel")
     return tuple(channels)
 
 
@@ -206,7 +210,7 @@ class Settings:
         f"Sample format: {', '.join(SUBTYPES)}. Default: the input's.",
     )
     force: bool = _option(
-        False, _flag, "Output", "", "Replace an output that has several channels."
+        False, _flag, "Output", "", "Replace an output that seems to be a recording."
     )
     strict: bool = _option(False, _flag, "Running", "", "Turn each warning into a failure.")
     threads: int | None = _option(

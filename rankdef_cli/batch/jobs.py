@@ -3,11 +3,13 @@
 import os
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from pathlib import PurePath
 
 from rankdef_cli.api import Job, run_job
 from rankdef_cli.errors import RankdefError, Warnings, explain
 from rankdef_cli.io.job_list import Entry, check_unique
 from rankdef_cli.io.outputs import check_distinct
+from rankdef_cli.io.takes import expand
 from rankdef_cli.plan import files_read
 from rankdef_cli.settings import Settings
 
@@ -36,17 +38,10 @@ def plan_jobs(
         extra = {side: os.path.splitext(target)[0] + SIDE_EXTENSIONS[side] for side in sides}
         job = Job(entry.source, target, **extra)
         if entry.fault:
-            failed.append(Outcome(entry.source, entry.fault))
-        elif any(
-            os.path.commonpath([root, os.path.realpath(path)]) != root for path in job.outputs
-        ):
-            failed.append(
-                Outcome(
-                    entry.source,
-                    f"{entry.source}: {target} is a link that leads outside the output folder; "
-                    "remove the link",
-                )
-            )
+            failed.append(Outcome(job.name, entry.fault))
+        elif not all(PurePath(os.path.realpath(path)).is_relative_to(root) for path in job.outputs):
+            fault = f"{target} is a link that leads outside the output folder; remove the link"
+            failed.append(Outcome(job.name, f"{job.name}: {fault}"))
         else:
             jobs.append(job)
     inputs = {path: None for job in jobs for path in files_read(job.source, settings)}
@@ -62,7 +57,7 @@ def is_finished(job: Job) -> bool:
         written = [os.stat(path) for path in job.outputs]
     except OSError:
         return False
-    changed = os.path.getmtime(job.source) if os.path.exists(job.source) else 0
+    changed = max(map(os.path.getmtime, filter(os.path.exists, expand(job.source))), default=0)
     return all(status.st_size and status.st_mtime >= changed for status in written)
 
 
@@ -72,14 +67,14 @@ def work(job: Job, settings: Settings) -> Outcome:
         os.makedirs(os.path.dirname(job.target), exist_ok=True)
         findings, _ = run_job(job, settings, warn)
     except Exception as error:
-        named = isinstance(error, RankdefError) and job.source in str(error)
-        return Outcome(job.source, explain(error) if named else f"{job.source}: {explain(error)}")
-    return Outcome(job.source, None, warn.messages, findings.summary())
+        named = isinstance(error, RankdefError) and job.name in str(error)
+        return Outcome(job.name, explain(error) if named else f"{job.name}: {explain(error)}")
+    return Outcome(job.name, None, warn.messages, findings.summary())
 
 
 def died(job: Job) -> Outcome:
     return Outcome(
-        job.source,
-        f"{job.source}: its worker died (out of memory, or killed); "
+        job.name,
+        f"{job.name}: its worker died (out of memory, or killed); "
         "run again with --resume, perhaps with a lower -j",
     )

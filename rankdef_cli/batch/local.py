@@ -34,6 +34,8 @@ def run_locally(
 ) -> Generator[Outcome, None, None]:
     # Forking saves each worker the imports, but is unsafe with macOS's system libraries.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    if sys.platform == "win32":  # which waits on at most 63 handles
+        processes = min(processes, 60)
     waiting = deque(jobs)
     workers: dict[Connection, BaseProcess] = {}
     busy: dict[Any, Job] = {}

@@ -1,11 +1,13 @@
 """`rankdef batch`."""
 
+import os
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from rankdef_cli.cli import windows
 from rankdef_cli.cli.console import progress_bar, say, warning
 from rankdef_cli.cli.options import (
     PATH,
@@ -17,6 +19,9 @@ from rankdef_cli.cli.options import (
     verbose_option,
 )
 from rankdef_cli.errors import RankdefError, SettingsError, require
+
+if TYPE_CHECKING:
+    from rankdef_cli.io.job_list import Entry
 
 
 @click.command(
@@ -76,7 +81,7 @@ def command(
 ) -> int:
     """Enhance many recordings with the same options.
 
-    Each IN is a file, a quoted pattern of mono files, or a folder, whose tree is mirrored. A
+    Each IN is a file, a quoted pattern of a take's files, or a folder, whose tree is mirrored. A
     recording that fails does not stop the rest; the exit status is then 1.
     """
     from rankdef_cli.batch.cluster import run_on_cluster
@@ -84,7 +89,6 @@ def command(
     from rankdef_cli.batch.local import run_locally
     from rankdef_cli.io.config import load_settings
     from rankdef_cli.io.geometry import load_geometry
-    from rankdef_cli.io.job_list import list_entries, path_entries
     from rankdef_cli.parallel import cores
 
     sides = [side for side in SIDE_EXTENSIONS if options.pop(side)]
@@ -96,10 +100,7 @@ def command(
         load_geometry(settings.array)
     if "plot" in sides:
         require("matplotlib", "plot")
-    entries = [entry for path in paths for entry in path_entries(path, out_dir)]
-    entries += [entry for path in lists for entry in list_entries(path)]
-    if not entries:
-        raise RankdefError(f"{', '.join(paths + lists)}: no audio files there; check the path")
+    entries = _entries(paths, lists, out_dir, quiet)
     planned, failed = plan_jobs(entries, out_dir, sides, settings)
     todo = [job for job in planned if not (resume and is_finished(job))]
     processes = max(1, min(jobs or cores(), len(todo)))
@@ -107,24 +108,56 @@ def command(
         settings, threads=settings.threads or (1 if scheduler else max(1, cores() // processes))
     )
     outcomes = (
-        run_on_cluster(todo, settings, scheduler, processes)
+        run_on_cluster(todo, settings, scheduler, processes, lambda text: say(f"warning: {text}"))
         if scheduler
         else run_locally(todo, settings, processes)
     )
 
     done = 0
-    with closing(outcomes), progress_bar("file", quiet=quiet, total=len(todo)) as progress:
-        for count, outcome in enumerate(outcomes, 1):
-            for message in outcome.warnings:
-                warning(outcome.source, message)
-            if outcome.error:
-                failed.append(outcome)
-            elif verbose:
-                say(f"{outcome.source}: {outcome.summary}")
-            done += not outcome.error
-            progress(count, len(todo))
-    for outcome in failed:
-        say(f"failed: {outcome.error}")
+    try:
+        with closing(outcomes), progress_bar("file", quiet=quiet, total=len(todo)) as progress:
+            for count, outcome in enumerate(outcomes, 1):
+                for message in outcome.warnings:
+                    warning(outcome.source, message)
+                if outcome.error:
+                    failed.append(outcome)
+                elif verbose:
+                    say(f"{outcome.source}: {outcome.summary}")
+                done += not outcome.error
+                progress(count, len(todo))
+    finally:
+        for outcome in failed:
+            say(f"failed: {outcome.error}")
     if failed or not quiet:
         say(f"{done} enhanced, {len(planned) - len(todo)} skipped, {len(failed)} failed")
     return int(bool(failed))
+
+
+def _entries(
+    paths: tuple[str, ...], lists: tuple[str, ...], out_dir: str, quiet: bool
+) -> list["Entry"]:
+    from rankdef_cli.io.folders import Found
+    from rankdef_cli.io.job_list import file_entry, list_entries
+
+    found = Found()
+    for path in (each for given in paths for each in windows.recordings(given)):
+        if os.path.isdir(path):
+            found.search(path, out_dir)
+        else:
+            found.entries.append(file_entry(path))
+    found.entries += [entry for path in lists for entry in list_entries(path)]
+    if count := found.without_ffmpeg:
+        say(
+            f"warning: passed over {count} file{'s' * (count > 1)} that only ffmpeg reads; "
+            "put ffmpeg and ffprobe on PATH"
+        )
+    others = f"passed over {found.others} other file{'s' * (found.others > 1)}"
+    if not found.entries:
+        raise RankdefError(
+            f"{', '.join(paths + lists)}: no audio files there"
+            + f" ({others})" * bool(found.others)
+            + "; check the path"
+        )
+    if found.others and not quiet:
+        say(f"{others}, not audio")
+    return found.entries

@@ -1,17 +1,42 @@
-"""Messages and the progress bar, on standard error."""
+"""Results on standard output; messages and the progress bar on standard error."""
 
+import io
+import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+
+from rankdef_cli.errors import RankdefError, printable
+
+
+def prepare_streams() -> None:
+    """Survive a standard stream that is closed, or whose code page lacks a character."""
+    # A closed stream's number would go to the next file opened, and libraries would print into it.
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def show(lines: Iterable[str]) -> None:
+    """A command's result."""
+    if sys.stdout is None:
+        raise RankdefError("standard output is closed, so the result has nowhere to go")
+    for line in lines:
+        print(printable(line))
 
 
 def say(message: str) -> None:
-    """One line, above any progress bar. Control characters in a file's name are escaped."""
-    line = "rankdef: " + "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+    """One line, above any progress bar."""
+    if sys.stderr is None:  # print would fall back to standard output
+        return
+    line = f"rankdef: {printable(message)}"
     with suppress(OSError):
         if "tqdm" in sys.modules:
             sys.modules["tqdm"].tqdm.write(line, sys.stderr)
-        elif sys.stderr:
+        else:
             print(line, file=sys.stderr)
 
 

@@ -2,6 +2,7 @@
 
 import click
 
+from rankdef_cli.cli.console import show
 from rankdef_cli.cli.options import PATH, examples
 from rankdef_cli.settings import number
 
@@ -71,6 +72,4 @@ def command(
         )
         if file:
             draw_bounds(file, rows, SWEEPS[sweep][0])
-    click.echo(",".join(Row._fields))
-    for row in rows:
-        click.echo("{},{},{},{},{:.6g},{:.6g}".format(*row))
+    show([",".join(Row._fields), *("{},{},{},{},{:.6g},{:.6g}".format(*row) for row in rows)])

@@ -26,7 +26,7 @@ from rankdef_cli.errors import Warnings
         "rankdef enhance in.wav out.wav",
         "rankdef enhance 'utt.CH*.wav' out.flac --lead-in 1.5",
         "rankdef enhance in.wav out.wav --config paper --array mics.csv --doa 90",
-        "ffmpeg -i in.mkv -f wav - | rankdef enhance - - | sox - out.flac",
+        "sox in.wav -t wav - | rankdef enhance - - | sox - out.flac",
     ),
 )
 @click.argument("source", metavar="IN", type=PATH)
@@ -58,8 +58,8 @@ def command(
 ) -> None:
     """Enhance one recording into one mono file.
 
-    IN is a file, - for a pipe, or a quoted pattern of mono files. OUT has IN's rate and length, in
-    the format of its extension; - writes WAV to a pipe.
+    IN is an audio or video file, - for a pipe, or a quoted pattern of a take's mono and stereo
+    files. OUT has IN's rate and length, in the format of its extension; - writes WAV to a pipe.
     """
     from rankdef_cli.api import Job, run_job
     from rankdef_cli.io.config import config_path, load_settings

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from rankdef_cli.cli.console import show
 from rankdef_cli.cli.options import (
     PATH,
     GroupedCommand,
@@ -34,14 +35,14 @@ def command(source: str, config: str, as_json: bool, plot: str | None, **options
     from rankdef_cli.results.inspection import inspect
 
     found = inspect(source, load_settings(config, **options), plot)
-    text = json.dumps(found, indent=2) if as_json else "\n".join(_lines(found))
-    click.echo(text.encode(errors="replace").decode())
+    show(json.dumps(found, indent=2).split("\n") if as_json else _lines(found))
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:
-    yield "{name}: {channels} channels, {rate} Hz, {subtype}, {seconds:.2f} s\n".format(
+    yield "{name}: {channels} channels, {rate} Hz, {subtype}, {seconds:.2f} s".format(
         **found["input"]
     )
+    yield ""
     yield "channel  RMS dBFS  peak dBFS  verdict"
     for row in found["channels"]:
         rms, peak = ("-inf" if row[key] is None else row[key] for key in ("rms_db", "peak_db"))
@@ -49,7 +50,8 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
             row["channel"] == found["reference"]
         )
     lead_in = f"{found['lead_in']:.2f} s" if found["lead_in"] else "none"
-    yield f"\nlead-in     {lead_in}" + ", noise as given" * (found["noise_source"] == "given")
+    yield ""
+    yield f"lead-in     {lead_in}" + ", noise as given" * (found["noise_source"] == "given")
     if found["snr_db"] is not None:
         yield f"SNR         {found['snr_db']:.0f} dB, estimated"
     if found["rank_by_band"]:

@@ -10,8 +10,8 @@ from typing import NoReturn
 import click
 
 from rankdef_cli import __version__
-from rankdef_cli.cli import batch, crb, enhance, inspect, score
-from rankdef_cli.cli.console import say
+from rankdef_cli.cli import batch, crb, enhance, inspect, score, windows
+from rankdef_cli.cli.console import prepare_streams, say
 from rankdef_cli.errors import SettingsError, explain
 
 FAILED, WRONG_USAGE = 1, 2
@@ -54,14 +54,18 @@ def _unwind(number: int, _: object) -> NoReturn:
 
 
 def main() -> NoReturn:
+    prepare_streams()
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and (
             name != "SIGHUP" or signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
         ):
             signal.signal(getattr(signal, name), _unwind)
     try:
-        status = rankdef.main(prog_name="rankdef", standalone_mode=False)
-        sys.stdout.flush()
+        status = rankdef.main(
+            windows.arguments(sys.argv[1:]), prog_name="rankdef", standalone_mode=False
+        )
+        if sys.stdout:
+            sys.stdout.flush()
     except _Signalled as signalled:
         # Dying of the signal tells a shell loop, or make, to stop too.
         signal.signal(signalled.args[0], signal.SIG_DFL)

@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from rankdef_cli.cli.console import warning
+from rankdef_cli.cli import windows
+from rankdef_cli.cli.console import show, warning
 from rankdef_cli.cli.options import PATH, examples
 from rankdef_cli.errors import naming
 
@@ -27,16 +28,12 @@ def command(reference: str, files: tuple[str, ...], as_json: bool) -> None:
 
     clean = read_for_scoring(reference, partial(warning, reference))
     rows: list[dict[str, Any]] = []
-    for name in files:
+    for name in (match for given in files for match in windows.matches(given)):
         with naming(name):
             warn = partial(warning, name)
             rows.append({"file": name, **score(clean, read_for_scoring(name, warn), warn)})
     if as_json:
-        click.echo(json.dumps(rows, indent=2))
+        show(json.dumps(rows, indent=2).split("\n"))
         return
-    click.echo("".join(f"{measure:>9} " for measure in MEASURES) + " file")
-    for row in rows:
-        click.echo(
-            "".join(f"{row[measure]:9.3f} " for measure in MEASURES)
-            + f" {click.format_filename(row['file'])}"
-        )
+    show(["".join(f"{measure:>9} " for measure in MEASURES) + " file"])
+    show("".join(f"{row[key]:9.3f} " for key in MEASURES) + f" {row['file']}" for row in rows)

@@ -23,10 +23,19 @@ def read_for_scoring(name: str, warn: Warn) -> Array:
     from scipy.signal import resample_poly
 
     with open_source(name, warn) as source:
-        blocks = [block[:, 0].astype(np.float32) for block in source.blocks(1 << 16)]
+        blocks = [block[:, 0].copy() for block in source.blocks(1 << 16)]
     if sum(map(len, blocks)) < source.rate / 2:
         raise RankdefError(f"{source.name}: too short to score; at least 0.5 s is needed")
-    return np.asarray(resample_poly(np.concatenate(blocks), RATE, source.rate))
+    samples = _levelled(np.concatenate(blocks)).astype(np.float32)
+    return np.asarray(resample_poly(samples, RATE, source.rate))
+
+
+def _levelled(samples: Array) -> Array:
+    """With a peak near 1, by a power of two, which is exact.
+
+    No measure depends on the level, but P.862 works in single precision.
+    """
+    return np.asarray(np.ldexp(samples, -np.frexp(np.abs(samples).max())[1]))
 
 
 def score(reference: Array, samples: Array, warn: Warn) -> dict[str, float]:
@@ -43,7 +52,7 @@ def score(reference: Array, samples: Array, warn: Warn) -> dict[str, float]:
         )
     parts, weights, snrs, ratios = [], [], [], []
     for part in _parts(reference[: len(samples)]):
-        clean, other = reference[part].astype(float), samples[part].astype(float)
+        clean, other = (_levelled(signal[part].astype(float)) for signal in (reference, samples))
         frames = measures.windowed_frames(clean), measures.windowed_frames(other)
         snrs.append(measures.weighted_snrs(*frames))
         ratios.append(measures.likelihood_ratios(*frames))

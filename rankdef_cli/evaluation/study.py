@@ -24,6 +24,7 @@ SWEEPS = {
     "snr": ("Signal to noise ratio (dB)", range(-30, 31, 10)),
 }
 _TRIALS_AT_ONCE = 50
+_VALUES_AT_ONCE = 4_000_000  # of the snapshots' T x T matrices, which bounds a high rank's memory
 
 
 class Row(NamedTuple):
@@ -134,11 +135,9 @@ def _trials(
         means = products.reshape(len(products), 1, -1, snapshots).mean(-1)
         return np.repeat(means, snapshots, axis=-1)
 
-    for done in range(0, trials, _TRIALS_AT_ONCE):
-        spectra = (
-            _gaussian(rng, 1, min(_TRIALS_AT_ONCE, trials - done) * snapshots, len(colour))
-            @ colour.T
-        )
+    at_once = int(np.clip(_VALUES_AT_ONCE // (snapshots * max(noise.size, 1)), 1, _TRIALS_AT_ONCE))
+    for done in range(0, trials, at_once):
+        spectra = _gaussian(rng, 1, min(at_once, trials - done) * snapshots, len(colour)) @ colour.T
         for name, estimator in estimators.items():
             found = estimator(spectra, slice(None), window_means, True)
             diagonal = np.einsum("...ii->...i", np.asarray(found.noise_psd_matrix)).real

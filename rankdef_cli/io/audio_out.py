@@ -4,17 +4,22 @@ WAV is written here: libsndfile refuses a pipe, floors to integers, and stamps f
 the time.
 """
 
+import io
 import os
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import IO
 
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RankdefError, SettingsError, Warn
-from rankdef_cli.io.audio_in import Source
+from rankdef_cli.io.metadata import MEANINGS
 from rankdef_cli.io.outputs import Outputs, is_stream
+from rankdef_cli.io.riff import pack_chunk
 from rankdef_cli.io.samples import encode, quantise
+from rankdef_cli.io.sndfile import Sound
+from rankdef_cli.io.source import Source
 from rankdef_cli.io.wav_header import ENCODINGS, PCM
 
 FORMATS = {
@@ -33,6 +38,7 @@ _LIMITED = {
     "AIFF": ("PCM_U8", "PCM_16", "PCM_24", "PCM_32"),
 }
 RIFF_LIMIT = 0xFFFFFFFF
+SIGNATURE = "enhanced by rankdef"  # near the start of an output, so that a re-run knows its own
 Write = Callable[[Array], None]
 
 
@@ -63,11 +69,12 @@ def audio_writer(
 ) -> Iterator[Write]:
     container = container_of(path)
     if container in ("WAV", "RF64"):
-        writer = _wav_writer(outputs.open(path, live=True), source, subtype, container == "RF64")
+        file = outputs.open(path, live=True)
+        writer = _wav_writer(file, source, subtype, container == "RF64", warn)
     else:
         writer = _library_writer(outputs.open(path), path, source.rate, subtype, container)
-        if source.bext:
-            warn(f"{container} has no place for the BWF time reference; write .wav to keep it")
+        _warn_lost(source.metadata, container, warn)
+    known = set(source.metadata)
     clipped = 0
     with writer as write_quantised:
 
@@ -78,30 +85,53 @@ def audio_writer(
             write_quantised(quantised)
 
         yield write
+    if container not in ("WAV", "RF64"):
+        _warn_lost(source.metadata.keys() - known, container, warn)
     if clipped:
         warn(f"{clipped} output samples clipped; use --subtype FLOAT with a .wav output")
 
 
-def _chunk(name: bytes, body: bytes) -> bytes:
-    return name + struct.pack("<I", len(body)) + body
+def _warn_lost(names: Iterable[bytes], place: str, warn: Warn) -> None:
+    if lost := [meaning for name, meaning in MEANINGS.items() if name in names]:
+        warn(f"{place} has no place for {' or '.join(lost)}; write a .wav file to keep it")
 
 
-def wav_head(source: Source, subtype: str, length: int | None, rf64: bool = False) -> bytes:
-    """All that precedes the samples. Its size is fixed, so it can be rewritten in place."""
+def _packed(source: Source, names: Iterable[bytes]) -> bytes:
+    return b"".join(pack_chunk(name, source.metadata[name]) for name in sorted(names, key=_rank))
+
+
+def _rank(name: bytes) -> int:
+    """Labels follow the markers that they name."""
+    return [*MEANINGS, b"LIST"].index(name)
+
+
+def wav_head(
+    rate: int,
+    subtype: str,
+    length: int | None,
+    *,
+    rf64: bool = False,
+    before: bytes = b"",
+    after: bytes = b"",
+) -> bytes:
+    """All that precedes the samples, given the chunks that go `before` and `after` them.
+
+    Its size does not depend on `length`, so it can be rewritten in place.
+    """
     tag, width = ENCODINGS[subtype]
-    fmt = struct.pack("<HHIIHH", tag, 1, source.rate, source.rate * width, width, 8 * width)
-    chunks = _chunk(b"fmt ", fmt if tag == PCM else fmt + b"\0\0")
+    fmt = struct.pack("<HHIIHH", tag, 1, rate, rate * width, width, 8 * width)
+    chunks = pack_chunk(b"fmt ", fmt if tag == PCM else fmt + b"\0\0")
     if tag != PCM:
-        chunks += _chunk(b"fact", struct.pack("<I", min(length or 0, 0xFFFFFFFF)))
-    if source.bext:
-        # Version 2's loudness figures describe the input, so the copy is version 1.
-        chunks += _chunk(b"bext", (source.bext[:346] + b"\1\0").ljust(len(source.bext), b"\0"))
-    magic, reserved, sizes = b"RIFF", _chunk(b"JUNK", bytes(28)), (0xFFFFFFFF, 0xFFFFFFFF)
+        chunks += pack_chunk(b"fact", struct.pack("<I", min(length or 0, 0xFFFFFFFF)))
+    reserved = pack_chunk(b"JUNK", SIGNATURE.encode().ljust(28, b"\0"))  # room for a ds64 chunk
+    chunks += (reserved if rf64 else b"") + before
+    magic, sizes = b"RIFF", (0xFFFFFFFF, 0xFFFFFFFF)
     if length is not None:
         data = length * width
-        total = 4 + len(reserved) + len(chunks) + 8 + data + data % 2
+        total = 4 + len(reserved) + len(chunks) + 8 + data + data % 2 + len(after)
         if rf64 or total > RIFF_LIMIT:
-            magic, reserved = b"RF64", _chunk(b"ds64", struct.pack("<QQQI", total, data, length, 0))
+            magic = b"RF64"
+            reserved = pack_chunk(b"ds64", struct.pack("<QQQI", total, data, length, 0))
         else:
             sizes = (total, data)
     riff_size, data_size = (struct.pack("<I", size) for size in sizes)
@@ -109,15 +139,18 @@ def wav_head(source: Source, subtype: str, length: int | None, rf64: bool = Fals
 
 
 @contextmanager
-def _wav_writer(file: IO[bytes], source: Source, subtype: str, rf64: bool) -> Iterator[Write]:
-    length = 0
+def _wav_writer(
+    file: IO[bytes], source: Source, subtype: str, rf64: bool, warn: Warn
+) -> Iterator[Write]:
+    length, early = 0, set(source.metadata)
+    head = partial(wav_head, source.rate, subtype, rf64=rf64, before=_packed(source, early))
 
     def write(quantised: Array) -> None:
         nonlocal length
         if not len(quantised):
             return
         if not length:  # not sooner, so that a refused input sends nothing down a pipe
-            file.write(wav_head(source, subtype, source.length, rf64))
+            file.write(head(source.length))
         file.write(encode(quantised, subtype))
         file.flush()
         length += len(quantised)
@@ -125,9 +158,13 @@ def _wav_writer(file: IO[bytes], source: Source, subtype: str, rf64: bool) -> It
     yield write
     if file.seekable() or source.length is not None:
         file.write(bytes(length * ENCODINGS[subtype][1] % 2))
+    late = source.metadata.keys() - early
     if file.seekable():
+        file.write(after := _packed(source, late))
         file.seek(0)
-        file.write(wav_head(source, subtype, length, rf64))
+        file.write(head(length, after=after))
+    else:
+        _warn_lost(late, "a header that has already gone down a pipe", warn)
 
 
 @contextmanager
@@ -137,18 +174,14 @@ def _library_writer(
     import soundfile
 
     subtype = "PCM_S8" if subtype == "PCM_U8" and container != "W64" else subtype
-    failure = RankdefError(f"{path}: cannot write it; is the disk full?")
-    try:
-        with soundfile.SoundFile(
-            os.dup(file.fileno()), "w", rate, 1, subtype, format=container
-        ) as sound:
-            yield sound.write
-            length = sound.frames
-        # libsndfile does not report a failure of the writes that it makes on closing.
-        os.lseek(file.fileno(), 0, os.SEEK_SET)
-        with soundfile.SoundFile(os.dup(file.fileno())) as sound:
-            sound.seek(length - 1)
-            if not len(sound.read(1)):
-                raise failure
-    except (soundfile.LibsndfileError, AssertionError) as error:  # soundfile asserts full writes
-        raise failure from error
+    try:  # now, as FLAC's encoder only looks at the rate when the first samples come
+        with Sound(io.BytesIO(), "w", rate, 1, subtype, format=container) as trial:
+            trial.call("write", [0.0])
+    except soundfile.LibsndfileError as error:
+        raise RankdefError(
+            f"{path}: {container} cannot hold {subtype} at {rate} Hz; write .wav instead"
+        ) from error
+    with Sound(file, "w", rate, 1, subtype, format=container) as sound:
+        if container != "W64":  # which takes no text
+            sound.call("__setattr__", "software", SIGNATURE)
+        yield partial(sound.call, "write")

@@ -5,8 +5,6 @@ import io
 import os
 import secrets
 import shutil
-import signal
-import stat
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -15,6 +13,8 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from rankdef_cli.errors import RankdefError, SettingsError
+from rankdef_cli.io.identity import folded, identity, ignores_case
+from rankdef_cli.io.signals import uninterrupted
 
 _REMEDIES = {
     errno.ENOSPC: "free some space",
@@ -35,18 +35,9 @@ def is_stream(path: str) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
-def identity(path: str, descriptor: int) -> object:
-    """Equal for two names of one file. `descriptor` is the one that "-" stands for."""
-    try:
-        status = os.stat(descriptor if path == "-" else path)
-    except OSError:
-        return os.path.realpath(path)
-    shared = stat.S_ISCHR(status.st_mode) or (stat.S_ISSOCK(status.st_mode) and descriptor == 0)
-    return object() if shared else (status.st_dev, status.st_ino)
-
-
 def check_distinct(outputs: Sequence[str], inputs: Sequence[str]) -> None:
     taken = {identity(path, 0): f"the input {path}" for path in inputs}
+    spellings: dict[str, str] = {}
     for path in outputs:
         key = identity(path, 1)
         if key in taken:
@@ -54,6 +45,12 @@ def check_distinct(outputs: Sequence[str], inputs: Sequence[str]) -> None:
                 f"{path}: the same file as {taken[key]}; choose another output name"
             )
         taken[key] = f"the output {path}"
+        other = spellings.setdefault(folded(os.path.realpath(path)), path)
+        if other != path and not is_stream(path) and ignores_case(path):
+            raise SettingsError(
+                f"{path}: the same file as the output {other}, on a disk that ignores case; "
+                "choose another output name"
+            )
     if outputs.count("-") > 1:
         raise SettingsError("only one output can go to standard output; name files for the others")
 
@@ -118,6 +115,8 @@ class Outputs:
         with _naming(path):
             if not is_stream(path):
                 return self._open_beside(path).file
+            if path in ("-", "/dev/stdout") and sys.stdout is None:
+                raise RankdefError("standard output is closed; redirect it, or name a file")
             if path == "-" and sys.stdout.isatty() and live:
                 raise SettingsError("standard output is a terminal; pipe it on, or name a file")
             descriptor = os.dup(1) if path == "-" else os.open(path, os.O_WRONLY | os.O_APPEND)
@@ -164,7 +163,7 @@ class Outputs:
                 pending.stream.file.flush()
         # The first output is renamed last: make and --resume take it as the mark of finished work.
         files = [(p, p.target) for p in reversed(self._pending) if p.target]
-        with _uninterrupted():
+        with uninterrupted():
             for pending, target in files:
                 with _naming(pending.path):
                     _name_beside(pending, target)
@@ -190,20 +189,3 @@ def _name_beside(pending: _Pending, target: str) -> None:
 
 def _temporary_name(target: str) -> str:
     return os.path.join(os.path.dirname(target), f".rankdef-{secrets.token_hex(6)}.tmp")
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold SIGINT and SIGTERM back until the block ends."""
-    held: list[int] = []
-    previous = {}
-    with suppress(ValueError):  # only the main thread is ever interrupted
-        for number in (signal.SIGINT, signal.SIGTERM):
-            previous[number] = signal.signal(number, lambda number, _: held.append(number))
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-        if held:
-            signal.raise_signal(held[0])

@@ -6,6 +6,7 @@ import io
 import numpy as np
 
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.io.sndfile import Sound
 from rankdef_cli.io.wav_header import ENCODINGS
 
 FLOATS = ("FLOAT", "DOUBLE")
@@ -14,12 +15,8 @@ _COMPANDED = ("ALAW", "ULAW")
 
 @functools.cache
 def _companding_table(subtype: str) -> Array:
-    import soundfile
-
-    codes = io.BytesIO(bytes(range(256)))
-    table: Array = soundfile.read(
-        codes, dtype="float32", samplerate=8000, channels=1, format="RAW", subtype=subtype
-    )[0]
+    with Sound(io.BytesIO(bytes(range(256))), "r", 8000, 1, subtype, format="RAW") as sound:
+        table: Array = sound.call("read", 256, "float32")
     return table
 
 
@@ -61,10 +58,9 @@ def encode(quantised: Array, subtype: str) -> bytes:
     if subtype in FLOATS:
         return quantised.astype(f"<f{width}").tobytes()
     if subtype in _COMPANDED:
-        import soundfile
-
         raw = io.BytesIO()
-        soundfile.write(raw, (quantised >> 16).astype(np.int16), 8000, subtype, format="RAW")
+        with Sound(raw, "w", 8000, 1, subtype, format="RAW") as sound:
+            sound.call("write", (quantised >> 16).astype(np.int16))
         return raw.getvalue()
     top = quantised.astype("<i4").view(np.uint8).reshape(-1, 4)[:, 4 - width :]
     return (top ^ 128 if width == 1 else top).tobytes()

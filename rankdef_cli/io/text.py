@@ -1,6 +1,7 @@
 """Text files as people save them, and the ones that ship with the package."""
 
 import codecs
+import locale
 from pathlib import Path
 
 from rankdef_cli.errors import RankdefError
@@ -23,17 +24,27 @@ def configs_folder() -> Path:
 
 
 def decode(data: bytes, name: str) -> str:
-    """Text with plain line ends. Bytes of an unknown code page survive, as in file names."""
+    """Text with plain line ends."""
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     if encoding is None and 0 in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
+        text = data.decode(encoding) if encoding else _unmarked(data)
     except UnicodeError:
         text = "\0"
     if "\0" in text:
         raise RankdefError(f"{name}: not a text file; check the path, or save it as UTF-8")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _unmarked(data: bytes) -> str:
+    """UTF-8, else the system's code page. Bytes that fit neither survive, as in file names."""
+    try:
+        return data.decode()
+    except UnicodeError:
+        page = codecs.lookup(locale.getencoding()).name
+        marked = data.startswith(codecs.BOM_UTF8)
+        return data.decode("utf-8" if marked or page == "ascii" else page, "surrogateescape")
 
 
 def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:

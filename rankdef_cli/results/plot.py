@@ -9,7 +9,7 @@ import numpy as np
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.errors import SettingsError, require
+from rankdef_cli.errors import SettingsError, printable, require
 from rankdef_cli.filtering import Filtered
 from rankdef_cli.findings import Findings
 from rankdef_cli.io.outputs import is_stream
@@ -76,7 +76,7 @@ class Overview:
         top, seconds = float(np.quantile(levels[:, 0], 0.999)), findings.samples / stft.rate
 
         figure = new_figure(13, 8)
-        figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+        figure.suptitle(_drawable(title), parse_math=False)
         axes = figure.subplots(3, 2).ravel()
         for axis, name, panel in zip(
             axes[[0, 1, 2, 3, 5]], _PANELS, levels.transpose(1, 2, 0), strict=True
@@ -119,6 +119,13 @@ class Overview:
         )
         axes[4].grid(alpha=0.3)
         figure.savefig(file, format="png")
+
+
+def _drawable(name: str) -> str:
+    """With escapes for control characters, and for those that the font lacks."""
+    fonts = require("matplotlib.font_manager", "plot")
+    known = fonts.get_font(fonts.findfont(fonts.FontProperties())).get_charmap()
+    return "".join(c if ord(c) in known else ascii(c)[1:-1] for c in printable(name))
 
 
 def _decibels(values: Array) -> Array:

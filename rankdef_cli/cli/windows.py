@@ -1,0 +1,42 @@
+"""What a Unix shell does to arguments, done here for the shells of Windows, which do not.
+
+click would expand every pattern there, and the tracks of one take would become many recordings.
+"""
+
+import glob
+import os
+from collections.abc import Iterable
+
+ACTIVE = os.name == "nt"
+
+
+def arguments(typed: Iterable[str]) -> list[str]:
+    """With ~ and variables filled in, and any pattern that matches just one file."""
+    if not ACTIVE:
+        return list(typed)
+    filled = [os.path.expandvars(os.path.expanduser(argument)) for argument in typed]
+    return [found[0] if len(found := matches(name)) == 1 else name for name in filled]
+
+
+def matches(name: str) -> list[str]:
+    """The separate files that an argument stands for."""
+    if not ACTIVE or os.path.lexists(name):
+        return [name]
+    return sorted(glob.glob(name, recursive=True)) or [name]
+
+
+def recordings(name: str) -> list[str]:
+    """The matches of a pattern, unless a mono file among them shows that they are one take."""
+    found = matches(name)
+    return [name] if len(found) > 1 and any(map(_is_mono, found)) else found
+
+
+def _is_mono(path: str) -> bool:
+    from rankdef_cli.errors import RankdefError
+    from rankdef_cli.io.audio_in import open_source
+
+    try:
+        with open_source(path, lambda _: None) as source:
+            return source.channels == 1
+    except RankdefError:
+        return False

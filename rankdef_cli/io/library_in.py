@@ -1,0 +1,144 @@
+"""FLAC, AIFF, CAF, MP3, Ogg and the rest that libsndfile decodes, with its blind spots covered."""
+
+import os
+import re
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import numpy as np
+
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import RecordingError, Warn
+from rankdef_cli.io.byte_reader import ByteReader
+from rankdef_cli.io.sndfile import Sound
+from rankdef_cli.io.source import Source, joined_end_to_end
+from rankdef_cli.io.wav_header import is_placeholder
+
+_MPEG_START = re.compile(rb"ID3[\2-\4]|\xff[\xe2-\xe7\xf2-\xf7\xfa-\xff]")
+# How the formats begin that sox writes through libsndfile: CAF, PAF, PVF, MAT5 and MAT4.
+_REWRITTEN = re.compile(rb"caff| paf|fap |PVF1|MATLAB 5|.{20}samplerate", re.DOTALL)
+
+
+class UnsupportedError(RecordingError):
+    """libsndfile cannot read all of the file, though ffmpeg may."""
+
+
+class _View:
+    """Ranges of the input, as one seekable file.
+
+    Told the size of an MP3 that has no length header, libsndfile guesses the length from the first
+    frame and never reads past it. With `hide_size` it learns none there, and counts the frames.
+    """
+
+    def __init__(self, data: ByteReader, ranges: list[range], hide_size: bool) -> None:
+        self._data, self._ranges, self._hide_size = data, ranges, hide_size
+        self._position, self._begun = 0, False
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int) -> int:
+        hidden = self._hide_size and self._begun
+        end = 0 if hidden else sum(map(len, self._ranges))
+        base = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: end}[whence]
+        self._position = max(base + offset, 0)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        block, skip = b"", self._position
+        for whole in self._ranges:
+            part = whole[skip:][: len(buffer) - len(block)]
+            block += self._data.at(part.start, len(part))
+            skip = max(skip - len(whole), 0)
+        buffer[: len(block)] = block
+        self._position, self._begun = self._position + len(block), True
+        return len(block)
+
+
+def library_source(name: str, data: ByteReader, stack: ExitStack, warn: Warn) -> Source:
+    import soundfile
+
+    if _ogg_streams(data) > 1:
+        raise UnsupportedError("an Ogg file of several streams")
+    ranges, mpeg = _ranges(data), bool(_MPEG_START.match(data.at(0, 4)))
+    try:
+        sound = stack.enter_context(Sound(_View(data, ranges, mpeg)))
+        if not mpeg and (mpeg := sound.file.subtype.startswith("MPEG")):  # inside a WAV
+            sound = stack.enter_context(Sound(_View(data, ranges, mpeg)))
+    except soundfile.LibsndfileError as error:
+        raise UnsupportedError(error.error_string.rstrip(".")) from error
+    rate, channels, subtype = sound.file.samplerate, sound.file.channels, sound.file.subtype
+    promised = sound.file.frames if sound.file.frames < 1 << 62 else 0
+    view, length = _View(data, ranges, mpeg), None
+    with suppress(soundfile.LibsndfileError), Sound(view) as trial:
+        if promised and _reaches_end(trial):
+            length = promised
+        if subtype.startswith("MPEG") and length and _more_mpeg(data, view.tell()):
+            raise joined_end_to_end(name)
+    position, damaged, cut = 0, False, _is_cut(sound.file.extra_info)
+
+    def read(count: int) -> Array:
+        nonlocal position, damaged
+        block = np.full((count, channels), np.nan, "f8" if subtype == "DOUBLE" else "f4")
+        try:
+            block = block[:0] if damaged else sound.call("read", out=block)
+        except soundfile.LibsndfileError:
+            block, damaged = block[~np.isnan(block[:, 0])], True
+        position += len(block)
+        if len(block) < count and (damaged or cut or position < promised):
+            warn(f"{name} is truncated or damaged: it decodes up to {position / rate:.2f} s")
+        return block
+
+    return Source(name, rate, channels, {"PCM_S8": "PCM_U8"}.get(subtype, subtype), length, read)
+
+
+def _ranges(data: ByteReader) -> list[range]:
+    """The file as it was meant. On a pipe sox writes a header twice, and the true one last."""
+    size, head = data.extent(), data.at(0, 1 << 14)
+    mark = _REWRITTEN.match(head)
+    length = head.find(head[: max(mark.end(), 8)], 8) if mark else -1
+    if length < 0:
+        return [range(size)]
+    if size >= 3 * length and data.at(size - length, 8) == head[:8]:
+        return [range(size - length, size), range(2 * length, size - length)]
+    raise RecordingError(
+        "its header is repeated and never completed, as when sox is stopped while it writes to a "
+        "pipe; have sox write WAV"
+    )
+
+
+def _ogg_streams(data: ByteReader) -> int:
+    """libsndfile reads the first, and says nothing of those beside it or after it."""
+    offset = count = 0
+    while len(page := data.at(offset, 27)) == 27 and page[:4] == b"OggS":
+        count += bool(page[5] & 2)
+        offset += 27 + page[26] + sum(data.at(offset + 27, page[26]))
+    return count
+
+
+def _reaches_end(sound: Sound) -> bool:
+    """Whether the last sample that the header promises is there."""
+    frames = sound.file.frames
+    if sound.file.subtype.startswith("MPEG"):  # after a seek, its decoder prints complaints
+        while count := len(sound.call("read", 1 << 16, "float32")):
+            frames -= count
+        return not frames
+    sound.call("seek", frames - 1)
+    return len(sound.call("read", 1)) == 1
+
+
+def _more_mpeg(data: ByteReader, offset: int) -> bool:
+    """Whether another file, and not just a tag, follows where the decoder stopped."""
+    offset += 128 * (data.at(offset, 3) == b"TAG")
+    if len(tag := data.at(offset, 10)) == 10 and tag[:3] == b"ID3":
+        offset += 10 + sum(
+            byte << shift for byte, shift in zip(tag[6:], (21, 14, 7, 0), strict=True)
+        )
+    rest = data.at(offset, 4096)
+    return len(rest) == 4096 and bool(_MPEG_START.match(rest))
+
+
+def _is_cut(log: str) -> bool:
+    """libsndfile shortens an AIFF, AU or CAF to what is there, and says so only in its log."""
+    sizes = re.findall(r"(?:SSND|Data Size|data) *: (\d+) \(should be (\d+)\)", log)
+    return any(int(said) > int(real) and not is_placeholder(int(said)) for said, real in sizes)

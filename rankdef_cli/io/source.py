@@ -1,0 +1,65 @@
+"""An open recording, whatever it is read from."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import RankdefError
+
+MAX_CHANNELS = 64
+MIN_RATE, MAX_RATE = 8000, 192000
+
+
+@dataclass(frozen=True)
+class Source:
+    """`read(n)` gives (n, channels) samples, and fewer only at the end."""
+
+    name: str
+    rate: int
+    channels: int
+    subtype: str
+    length: int | None  # samples, where that is known ahead
+    read: Callable[[int], Array]
+    # WAV chunks for the output. Those that follow the samples on a pipe join at the end.
+    metadata: Mapping[bytes, bytes] = field(default_factory=dict)
+
+    @property
+    def bext(self) -> bytes | None:
+        return self.metadata.get(b"bext")
+
+    def blocks(self, size: int) -> Iterator[Array]:
+        """The whole recording, checked for NaN and infinity."""
+        position = 0
+        while len(block := self.read(size)):
+            if not np.isfinite(block).all():
+                sample, channel = np.argwhere(~np.isfinite(block))[0]
+                raise RankdefError(
+                    f"{self.name}: {'NaN' if np.isnan(block[sample, channel]) else 'infinity'} at "
+                    f"{(position + sample) / self.rate:.3f} s in channel {channel + 1}; "
+                    "repair or cut out that part"
+                )
+            position += len(block)
+            yield block
+
+
+def within_limits(source: Source) -> Source:
+    if not 1 <= source.channels <= MAX_CHANNELS:
+        raise RankdefError(
+            f"{source.name}: {source.channels} channels, and the limit is 1 to {MAX_CHANNELS}; "
+            "extract the microphones with sox"
+        )
+    if not MIN_RATE <= source.rate <= MAX_RATE:
+        raise RankdefError(
+            f"{source.name}: a sample rate of {source.rate} Hz, and the limits are "
+            f"{MIN_RATE} to {MAX_RATE} Hz; resample it with sox"
+        )
+    return source
+
+
+def joined_end_to_end(name: str) -> RankdefError:
+    return RankdefError(
+        f"{name}: several files joined end to end, each with its header; "
+        "join the originals with sox, or enhance them one by one"
+    )
