@@ -101,7 +101,7 @@ def run_job(
     if not settings.force:
         check_replaceable(job.outputs, job.source)
     with naming(job.name), open_source(job.source, warn) as source, Outputs() as outputs:
-        plan = make_plan(source, settings)
+        plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
         subtype = output_subtype(job.target, settings.subtype, source.subtype)
         done = 0
         with audio_writer(outputs, job.target, source, subtype, warn) as write_audio:

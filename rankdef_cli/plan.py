@@ -9,11 +9,15 @@ from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
 from rankdef_cli.io.audio_in import Source, open_source
 from rankdef_cli.io.geometry import load_geometry
+from rankdef_cli.io.memory import memory_limit
 from rankdef_cli.io.takes import Take, expand
+from rankdef_cli.parallel import Workers, cores
 from rankdef_cli.settings import Settings
 
 MIN_SECONDS = 0.5
 _MIN_FRAME_LENGTHS = 8
+_FRAMES_AT_ONCE = 480  # the most that the filter takes
+_BASE_BYTES = 200e6  # Python, its libraries and a window
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,8 @@ def files_read(source: Take, settings: Settings) -> list[str]:
     return [*expand(source), *noise, *filter(None, [settings.array])]
 
 
-def make_plan(source: Source, settings: Settings) -> Plan:
+def make_plan(source: Source, settings: Settings, *, psds: bool = False) -> Plan:
+    """`psds` says that a dump or a plot will want the noise's PSD matrices."""
     channels = settings.channels or tuple(range(1, source.channels + 1))
     if max(channels) > source.channels:
         raise RecordingError(
@@ -50,7 +55,35 @@ def make_plan(source: Source, settings: Settings) -> Plan:
     plan = Plan(Stft.design(source.rate, settings.frame_ms, settings.overlap), channels, positions)
     if source.length is not None:
         check_length(source.length, plan.stft, settings)
+    _check_rank_fits(source, plan, settings, psds)
     return plan
+
+
+def _check_rank_fits(source: Source, plan: Plan, settings: Settings, psds: bool) -> None:
+    """A rank T costs a T x T matrix in every cell, and for the PSDs T² x T² in every bin."""
+    if not settings.rank or settings.rank <= 2 or settings.estimator.endswith("ls"):
+        return
+    bins = len(plan.stft.frequencies)
+    frames = _FRAMES_AT_ONCE
+    if source.length:
+        frames = min(frames, source.length // plan.stft.hop)
+    bands = Workers().split(lambda band: band.stop - band.start, bins, frames * len(plan.channels))
+    busy = sum(bands[: settings.threads or cores()])  # bins that are worked on together
+
+    def needed(rank: int) -> float:
+        """In bytes. The numbers of copies are measured."""
+        matrices = 6 * busy * frames + psds * (2 * bins * frames + 2 * busy * rank**2)
+        return _BASE_BYTES + matrices * rank**2 * np.dtype(np.complex64).itemsize
+
+    if needed(settings.rank) > (limit := memory_limit()):
+        fitting = max(
+            (rank for rank in range(settings.rank) if needed(rank) < limit / 1.5), default=0
+        )
+        raise RecordingError(
+            f"--rank {settings.rank} needs about {needed(settings.rank) / 1e9:.1f} GB of memory"
+            f"{' with a dump or a plot' * psds}, and the limit here is {limit / 1e9:.1f} GB; "
+            f"use a rank of at most {fitting}, or auto"
+        )
 
 
 def _listed(channels: tuple[int, ...]) -> str:
