@@ -1,15 +1,32 @@
 import os
+import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile as sf
+from hypothesis import HealthCheck, settings
 from scenes import RATE, scene
 
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "rankdef_cli"]
+needs_tools = pytest.mark.skipif(
+    not all(map(shutil.which, ("sox", "ffmpeg", "ffprobe"))), reason="needs sox and ffmpeg"
+)
+
+# The same examples on every run, and no clock.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=150,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +54,28 @@ def rankdef(*arguments, status=0, **details):
     assert "Traceback" not in done.stderr
     assert "internal error" not in done.stderr
     return done
+
+
+def shell(line):
+    """For sox and ffmpeg, which make the files that users have."""
+    done = subprocess.run(
+        ["bash", "-eo", "pipefail", "-c", line], stdin=subprocess.DEVNULL, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def copies(*names):
+    for name in names:
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy("in.wav", name)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return result
 
 
 def listing(folder="."):

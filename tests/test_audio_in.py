@@ -2,47 +2,25 @@
 
 import io
 import os
+import signal
 import struct
-import threading
-from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile as sf
+from wavs import SAMPLES, chunk, deliver, encoded, fmt, read, riff
 
 from rankdef_cli import RankdefError
 from rankdef_cli.io.audio_in import open_source
+from rankdef_cli.io.byte_reader import ByteReader
 
-SAMPLES = np.random.default_rng(0).integers(-128, 128, (3000, 3)) / 128
-
-
-def encoded(samples=SAMPLES, rate=8000, **format):
-    file = io.BytesIO()
-    sf.write(file, samples, rate, **{"format": "WAV"} | format)
-    return file.getvalue()
-
-
-def read(name):
-    warnings = []
-    with open_source(name, warnings.append) as source:
-        samples = np.concatenate([np.zeros((0, source.channels)), *source.blocks(700)])
-        assert source.length in (None, len(samples))
-    return samples, warnings
+PCM = (SAMPLES * 32768).astype("<i2").tobytes()
 
 
 @pytest.fixture(params=["file", "fifo"])
 def through(request):
     """Reads bytes from a regular file, or from a pipe."""
-
-    def deliver(data):
-        if request.param == "file":
-            Path("in").write_bytes(data)
-        else:
-            os.mkfifo("in")
-            threading.Thread(target=Path("in").write_bytes, args=(data,), daemon=True).start()
-        return read("in")
-
-    return deliver
+    return lambda data: read(deliver(data, request.param))
 
 
 def with_size(data, size):
@@ -67,17 +45,92 @@ def test_formats(through, container, subtype, endian):
     assert not warnings
 
 
-@pytest.mark.parametrize("size", [0, 0x7FFFF000, 0x7FFFEFFC, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF])
-def test_placeholder_sizes_are_read_to_the_end(through, size):
-    samples, warnings = through(with_size(encoded(), size))
+@pytest.mark.parametrize(
+    "size",
+    [
+        0,
+        0x7FFF0000,
+        0x7FFFF000,
+        0x7FFFEFFC,
+        0x7FFFFFD3,
+        0x7FFFFFFF,
+        0x80000000,
+        0xFFFFFFDB,
+        0xFFFFFFFF,
+    ],
+)
+@pytest.mark.parametrize("trailer", [b"", chunk(b"LIST", b"INFO" + bytes(41))], ids=["", "LIST"])
+def test_placeholder_sizes_are_read_to_the_end(through, size, trailer):
+    samples, warnings = through(with_size(encoded(), size) + trailer)
     np.testing.assert_array_equal(samples, SAMPLES)
     assert not warnings
 
 
-def test_a_stale_size_is_read_past(through):
-    samples, warnings = through(with_size(encoded(), 6000))
-    np.testing.assert_array_equal(samples, SAMPLES)
+@pytest.mark.parametrize("size", [6000, 6001, 17994])
+@pytest.mark.parametrize(
+    "next_bytes",
+    [b"", b"loud", b"abcd\x10\0\0\0", b"TAG", b"ID3", bytes(5000)],
+    ids=lambda value: repr(value[:4]),
+)
+def test_a_stale_size_is_read_past_whatever_the_samples_spell(through, size, next_bytes):
+    pcm = (PCM[:size] + next_bytes + PCM[size + len(next_bytes) :])[: len(PCM) - 1] + b"\1"
+    samples, warnings = through(with_size(riff(fmt(3), chunk(b"data", pcm)), size))
+    np.testing.assert_array_equal(samples.ravel() * 32768, np.frombuffer(pcm, "<i2"))
     assert "more audio than its header says" in warnings[0]
+
+
+@pytest.mark.parametrize(
+    "trailer",
+    [bytes(9000), b"\n", b"TAG" + b"x" * 125, b"ID3\3\0" + b"x" * 9001, b"LIST\xff\xff\0\0cut "],
+    ids=lambda value: repr(value[:4]),
+)
+def test_padding_and_tags_are_not_audio(through, trailer):
+    samples, warnings = through(encoded() + trailer)
+    np.testing.assert_array_equal(samples, SAMPLES)
+    assert not warnings
+
+
+@pytest.mark.parametrize(
+    ("bits", "layout"),
+    [(24, "zero on top"), (24, "sign on top"), (24, "at the top"), (32, "zero on top")],
+)
+def test_24_bits_in_32_bit_words(through, bits, layout):
+    expected = np.r_[np.zeros((1000, 3)), SAMPLES / 16 + 2.0**-23]
+    values = (expected * 2**23).astype("<i4")
+    words = {"zero on top": values & 0xFFFFFF, "sign on top": values, "at the top": values << 8}
+    samples, warnings = through(riff(fmt(3, 4, bits), chunk(b"data", words[layout].tobytes())))
+    np.testing.assert_array_equal(samples, expected)
+    assert not warnings
+
+
+def test_words_that_start_quietly_are_judged_whole_or_refused():
+    expected = np.r_[SAMPLES / 2**12, SAMPLES]
+    data = riff(fmt(3, 4, 24), chunk(b"data", (expected * 2**31).astype("<i4").tobytes()))
+    np.testing.assert_array_equal(read(deliver(data, "file"))[0], expected)
+    with pytest.raises(RankdefError, match="cannot tell where its 24-bit samples lie"):
+        read(deliver(data, "fifo"))
+
+
+@pytest.mark.parametrize("subtype", ["IMA_ADPCM", "MS_ADPCM"])
+def test_compressed_wav(through, subtype):
+    data = encoded(SAMPLES[:, :2], subtype=subtype)
+    np.testing.assert_array_equal(through(data)[0], sf.read(io.BytesIO(data))[0])
+
+
+@pytest.mark.parametrize(
+    ("trouble", "raised"),
+    [
+        (lambda: os.read(-1, 1), OSError),
+        (lambda: signal.raise_signal(signal.SIGINT), KeyboardInterrupt),
+    ],
+)
+def test_trouble_inside_libsndfile_is_not_taken_for_the_end(monkeypatch, trouble, raised):
+    sf.write("in.flac", np.tile(SAMPLES, (20, 1)), 8000)
+    real = ByteReader.at
+    with open_source("in.flac", pytest.fail) as source:
+        monkeypatch.setattr(ByteReader, "at", lambda *given: trouble() or real(*given))
+        with pytest.raises(raised):
+            list(source.blocks(700))
 
 
 def test_chunks_around_the_data_are_not_audio(through):
@@ -87,7 +140,7 @@ def test_chunks_around_the_data_are_not_audio(through):
     assert not warnings
 
 
-@pytest.mark.parametrize("container", ["WAV", "RF64", "W64", "FLAC"])
+@pytest.mark.parametrize("container", ["WAV", "RF64", "W64", "FLAC", "AIFF", "AU", "NIST"])
 def test_a_truncated_file_is_read_with_a_warning(through, container):
     whole = np.tile(SAMPLES, (5, 1))
     data = encoded(whole, format=container)
@@ -104,6 +157,13 @@ def test_a_pattern_of_mono_files_is_joined_in_natural_order_and_padded():
     expected = SAMPLES.copy()
     expected[-2:, 1] = expected[-4:, 2] = 0
     np.testing.assert_array_equal(read("take [1]/utt.CH*.wav")[0], expected)
+
+
+def test_stereo_and_mono_files_are_one_take():
+    sf.write("t_LR.WAV", SAMPLES[:, :2], 8000)
+    sf.write("t_Tr3.WAV", SAMPLES[:, 2], 8000)
+    np.testing.assert_array_equal(read("t_*.WAV")[0], SAMPLES)
+    np.testing.assert_array_equal(read(("t_Tr3.WAV", "t_LR.WAV"))[0], SAMPLES[:, [2, 0, 1]])
 
 
 def test_a_real_name_with_brackets_is_that_file():
@@ -132,6 +192,9 @@ def test_mismatched_files_are_named(second, rate, message):
     [
         (b"", "empty"),
         (b"some text, not sound", "not audio"),
+        (encoded() * 2, "joined end to end"),
+        (with_size(encoded(), 0) * 2, "joined end to end"),
+        (riff(fmt(3, 4, 24), chunk(b"data", b"noise!" * 100)), "cannot tell where"),
         (encoded()[:30], "damaged WAV header"),
         (encoded(np.zeros((4, 65))), "65 channels"),
         (encoded(SAMPLES[:4], 4000), "4000 Hz"),
@@ -142,20 +205,3 @@ def test_mismatched_files_are_named(second, rate, message):
 def test_refusals_name_the_file_and_the_cause(through, data, message):
     with pytest.raises(RankdefError, match=f"^in: .*{message}"):
         through(data)
-
-
-@pytest.mark.parametrize("container", ["WAV", "WAVEX", "RF64", "W64"])
-def test_mutated_headers_are_read_or_refused(container):
-    rng, clean = np.random.default_rng(0), encoded(SAMPLES[:200], format=container)
-    refused = 0
-    for _ in range(300):
-        data = bytearray(clean)
-        for at in rng.integers(110, size=rng.integers(1, 4)):
-            data[at] = rng.choice([0, 1, 255, rng.integers(256)])
-        Path("in.wav").write_bytes(data[: rng.choice([None, None, rng.integers(120)])])
-        try:
-            assert np.isfinite(read("in.wav")[0]).all()
-        except RankdefError as error:
-            assert str(error).startswith("in.wav: ")
-            refused += 1
-    assert 0 < refused < 300

@@ -1,13 +1,16 @@
-"""What is written: rounding, clipping, containers and the broadcast chunk."""
+"""What is written: rounding, clipping and containers."""
 
+import io
 import struct
+import wave
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile as sf
+from conftest import rankdef
 
-from rankdef_cli import enhance_file
+from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.io import audio_out
 from rankdef_cli.io.audio_in import array_source
 from rankdef_cli.io.outputs import Outputs
@@ -56,7 +59,7 @@ def test_floats_have_no_time_stamp_and_do_not_clip(path):
 
 
 def test_rf64_takes_over_past_the_riff_limit(monkeypatch):
-    head = audio_out.wav_head(array_source([0.0], 8000), "FLOAT", 1 << 30)
+    head = audio_out.wav_head(8000, "FLOAT", 1 << 30)
     assert (head[:4], struct.unpack_from("<QQ", head, 28)) == (b"RF64", (1 << 32, 1 << 30))
     monkeypatch.setattr(audio_out, "RIFF_LIMIT", 1000)
     write("out.wav", np.full(600, 0.25), "PCM_16")
@@ -80,11 +83,18 @@ def test_format_follows_the_extension_and_the_input(recording, given, path, expe
     assert (info.format, info.subtype, info.frames, info.channels) == (*expected, len(recording), 1)
 
 
-def test_a_time_reference_is_kept(recording):
-    data, bext = Path("in.wav").read_bytes(), bytearray(610)
-    struct.pack_into("<Q", bext, 338, 5_000_000_123)
-    Path("in.wav").write_bytes(data[:12] + b"bext" + struct.pack("<I", 610) + bext + data[12:])
-    enhance_file("in.wav", "out.wav")
-    written = Path("out.wav").read_bytes()
-    assert struct.unpack_from("<Q", written, written.index(b"bext") + 8 + 338) == (5_000_000_123,)
-    assert sf.info("out.wav").frames == len(recording)
+def test_a_rate_that_flac_lacks_is_named_before_any_work():
+    source = array_source([0.0], 96001)
+    with (
+        pytest.raises(RankdefError, match=r"out\.flac: FLAC cannot hold PCM_16 at 96001 Hz"),
+        Outputs() as outputs,
+        audio_out.audio_writer(outputs, "out.flac", source, "PCM_16", pytest.fail),
+    ):
+        pytest.fail("opened")
+
+
+def test_a_known_length_is_in_the_header_on_a_pipe(recording):
+    sf.write("in.flac", recording, 16000)
+    piped = rankdef("enhance", "in.flac", "-", "--config", "fast").stdout
+    with wave.open(io.BytesIO(piped)) as file:
+        assert file.getnframes() == len(recording)

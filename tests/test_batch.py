@@ -1,37 +1,23 @@
-"""`rankdef batch`, on local processes and on a Dask cluster on loopback."""
+"""`rankdef batch`: what it takes, and its local processes."""
 
-import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
-import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import soundfile as sf
-from conftest import COMMAND, listing, rankdef
+from conftest import COMMAND, copies, listing, rankdef, wait_for
 
 from rankdef_cli import enhance_file
+from rankdef_cli.api import Job
+from rankdef_cli.batch.jobs import is_finished
+from rankdef_cli.io import folders
 from rankdef_cli.io.job_list import list_entries
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="finds the worker through /proc")
-
-
-def copies(*names):
-    for name in names:
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy("in.wav", name)
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-    return result
 
 
 def reader_of(fifo):
@@ -53,6 +39,7 @@ def test_a_tree_is_mirrored_and_a_bad_file_fails_alone(recording):
         "batch", "takes", "--out-dir", "takes/out", "-j", 2, "--report", "--dump-psd", status=1
     )
     assert "failed: takes/broken.wav: not audio" in done.stderr
+    assert "passed over 1 other file," in done.stderr
     assert listing("takes/out") == [
         "a.json",
         "a.npz",
@@ -93,6 +80,40 @@ def test_lists_of_paths_keys_and_patterns(recording):
         ("my take.wav", "key.wav"),
         ("u.CH*.wav", "u.CH.wav"),
     ]
+
+
+def test_a_line_may_list_a_path_for_each_microphone(recording):
+    names = ["m 1.wav", "m2.wav", "m3.wav", "m4.wav"]
+    for name, channel in zip(names, recording.T, strict=True):
+        sf.write(name, channel, 16000)
+    Path("wav.scp").write_text(
+        'u "m 1.wav" m2.wav\tm3.wav m4.wav\nv m2.wav gone.wav\nm2.wav m3.wav m4.wav\n'
+    )
+    arguments = ["batch", "--list", "wav.scp", "--out-dir", "out", "--config", "fast", "--resume"]
+    said = rankdef(*arguments, status=1).stderr
+    assert "gone.wav: cannot read it" in said
+    assert "line 3: m2.wav is a file, and not a key" in said
+    enhance_file("in.wav", "alone.wav", config="fast")
+    assert listing("out") == ["u.wav"]
+    assert Path("out/u.wav").read_bytes() == Path("alone.wav").read_bytes()
+    job = Job(tuple(names), "out/u.wav")
+    assert is_finished(job)
+    os.utime("m4.wav", (0, os.path.getmtime("out/u.wav") + 1))
+    assert not is_finished(job)
+
+
+@pytest.mark.parametrize("has_ffmpeg", [True, False])
+def test_a_folder_gives_every_format(recording, monkeypatch, has_ffmpeg):
+    copies("t/a.wav", "t/a.mp3", "t/b.aifc", "t/c.sph", "t/d.amb", "t/by_content.wv1")
+    Path("t/e.MOV").touch()
+    Path("t/script.ts").write_text("Good morning" * 100)
+    Path("t/photo.heic").write_bytes(b"\0\0\0\x18ftypheic")
+    monkeypatch.setattr(folders, "programs", lambda: has_ffmpeg)
+    found = folders.Found()
+    found.search("t", "out")
+    names = ["a.mp3.wav", "a.wav", "b.wav", "by_content.wav", "c.wav", "d.wav"]
+    assert [entry.name for entry in found.entries] == names + ["e.wav"] * has_ffmpeg
+    assert (found.others, found.without_ffmpeg) == (2, not has_ffmpeg)
 
 
 @pytest.mark.parametrize(
@@ -143,66 +164,3 @@ def test_a_stopped_batch_stops_its_workers(stuck):
         assert not batch.communicate(timeout=60)[1]
     assert not reader_of("stuck.wav")
     assert not listing("out")
-
-
-def test_a_local_cluster(recording):
-    done = rankdef(
-        "batch", "in.wav", "missing.wav", "--out-dir", "out", "--scheduler", "local", status=1
-    )
-    assert done.stderr.count("\n") == 2
-    assert listing("out") == ["in.wav"]
-
-
-@linux_only
-def test_a_cluster_survives_a_killed_worker(stuck):
-    with ExitStack() as stack:
-
-        def start(*command, **details):
-            process = stack.enter_context(subprocess.Popen(command, **details))
-            stack.callback(process.kill)
-            return process
-
-        def dask(program, *arguments):
-            shared = [
-                "--host",
-                "127.0.0.1",
-                "--no-dashboard",
-                "--dashboard-address",
-                "127.0.0.1:0",
-                "--scheduler-file",
-                os.path.abspath("cluster.json"),
-            ]
-            start(
-                sys.executable,
-                "-m",
-                f"distributed.cli.dask_{program}",
-                *shared,
-                *arguments,
-                stderr=subprocess.DEVNULL,
-                cwd="elsewhere",
-            )
-
-        os.mkdir("elsewhere")
-        dask("scheduler", "--port", "0")
-        for _ in range(2):
-            dask("worker", "--nthreads", "1", "--no-nanny")
-        address = json.loads(
-            wait_for(lambda: Path("cluster.json").exists() and Path("cluster.json").read_text())
-        )["address"]
-        batch = start(
-            *COMMAND,
-            "batch",
-            *stuck,
-            "--out-dir",
-            "out",
-            "--array",
-            "mics.csv",
-            "--scheduler",
-            address,
-        )
-        worker = wait_for(lambda: reader_of("stuck.wav"))
-        os.replace("in.wav", "stuck.wav")
-        os.kill(worker, signal.SIGKILL)
-        assert batch.wait(90) == 0
-    assert listing("out") == sorted(stuck)
-    assert Path("out/stuck.wav").read_bytes() == Path("out/a.wav").read_bytes()

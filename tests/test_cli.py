@@ -13,7 +13,9 @@ import soundfile as sf
 from conftest import COMMAND, listing, rankdef
 from scenes import RATE
 
-from rankdef_cli import enhance, enhance_file
+from rankdef_cli import RankdefError, enhance, enhance_file, plan
+from rankdef_cli.io.audio_in import array_source
+from rankdef_cli.io.config import load_settings
 from rankdef_cli.results import plot
 
 
@@ -83,6 +85,16 @@ def test_a_failure_is_one_line_and_leaves_nothing(recording, arguments, status, 
     assert message in done.stderr
     assert done.stderr.count("\n") == 1
     assert listing() == ["in.wav", "mics.csv"]
+
+
+def test_a_rank_that_cannot_fit_is_refused_before_any_work(monkeypatch):
+    source = array_source(np.zeros((RATE, 32)), RATE)
+    settings = load_settings("fast", rank=30, threads=1)
+    monkeypatch.setattr(plan, "memory_limit", lambda: 24e9)
+    assert len(plan.make_plan(source, settings, psds=True).channels) == 32
+    monkeypatch.setattr(plan, "memory_limit", lambda: 0.4e9)
+    with pytest.raises(RankdefError, match=r"--rank 30 needs .* 0\.4 GB; use a rank of at most"):
+        plan.make_plan(source, settings)
 
 
 def test_names_are_only_text(recording):

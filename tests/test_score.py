@@ -59,6 +59,16 @@ def test_score_takes_any_rate_and_channel_1(speech):
     assert wide == pytest.approx(worse | {"file": "wide.wav"}, abs=0.1)
 
 
+@pytest.mark.parametrize(("gain", "subtype"), [(2.0**-100, "FLOAT"), (2.0**400, "DOUBLE")])
+def test_the_level_changes_no_score(speech, gain, subtype):
+    from rankdef_cli.evaluation.scoring import read_for_scoring, score
+
+    clean, noisy = (signal[:32000] for signal in speech)
+    sf.write("scaled.wav", gain * noisy, RATE, subtype)
+    scaled = score(clean, read_for_scoring("scaled.wav", pytest.fail), pytest.fail)
+    assert scaled == pytest.approx(score(clean, noisy, pytest.fail), abs=1e-3)
+
+
 def test_a_long_file_scores_like_its_parts(speech):
     from rankdef_cli.evaluation.scoring import score
 

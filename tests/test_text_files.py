@@ -39,6 +39,13 @@ GEOMETRIES = [
     "M1,-0.05,0\nM2,0.025,0.01\nM3,0.1,-0.02",
     "1,-0.05,0,0\n2,0.025,0.01,0\n3,0.1,-0.02,0",
     "#,x,y\n1,-0.05,0\n2,0.025,0.01\n3,0.1,-0.02",
+    "# units: mm\n-50 0\n25 10\n100 -20",
+    "x,y\n# units = cm\n-5,0\n2.5,1\n10,-2",
+    "Positions (in mm)\nx,y\n-50,0\n25,10\n100,-20",
+    "Positions, mm\n1,-50,0,0\n2,25,10,0\n3,100,-20,0",
+    "Unit: spare (in the lab)\nx (east),y (north)\n-0.05,0\n0.025,0.01\n0.1,-0.02",
+    "#####\n#TODO! measure again\n-0.05,0\n#0.5,0\n0.025,0.01\n0.1,-0.02",
+    '<a unit="cm"><pos x="-5" y="0"/><pos x="2.5" y="1"/><pos x="10" y="-2"/></a>',
     'sep=,\n,x,y,\n,"-0,05",0,\n,"0,025","0,01",\n,"0,1","-0,02",',
 ]
 
@@ -51,6 +58,39 @@ def saved(text, encoding="utf-8", newline="\n"):
 @pytest.mark.parametrize("text", GEOMETRIES)
 def test_geometry_layouts(text):
     np.testing.assert_allclose(load_geometry(saved(text)).positions, POSITIONS)
+
+
+@pytest.mark.parametrize(
+    ("head", "metres"),
+    [
+        ("x (in),y (in)", 0.0254),
+        ("x [in.],y [in.]", 0.0254),
+        ("x_in,y_in", 0.0254),
+        ("Xin,Yin", 0.0254),
+        ('x ("),y (")', 0.0254),
+        ("Layout (in)\nx,y", 0.0254),
+        ("units: in\nx,y", 0.0254),
+        ("x in mm,y in mm", 1e-3),
+        ("x in m,y in m", 1),
+        ("x / dm,y / dm", 0.1),
+        ("x (µm),y (µm)", 1e-6),
+        ("x (yd),y (yd)", 0.9144),
+        ("x (mil),y (mil)", 2.54e-5),
+    ],
+)
+def test_units(head, metres):
+    positions = load_geometry(saved(f"{head}\n0,0\n{0.2 / metres},0")).positions
+    np.testing.assert_allclose(positions, [[0, 0, 0], [0.2, 0, 0]])
+
+
+@pytest.mark.parametrize(
+    "cell", ["#DIV/0!", "#N/A", "#NAME?", "#¡VALOR!", "#NV", "Err:502", "#####"]
+)
+@pytest.mark.parametrize("row", ["{},0", "0,{}", "{0},{0}"])
+@pytest.mark.parametrize("head", ["x,y", "my array", "0.5,0"])
+def test_a_spreadsheets_error_is_no_comment(head, row, cell):
+    with pytest.raises(RankdefError, match=r"line 2: .* is not a number"):
+        load_geometry(saved(f"{head}\n{row.format(cell)}\n0.1,0\n0.2,0"))
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
@@ -76,6 +116,12 @@ def test_encodings_and_line_ends(encoding, newline):
         ("x,y\n0,0\n0.1,o.2", "line 3: 'o.2' is not a number"),
         ("0.O5,0\n0.1,0\n0.2,0", "line 1: '0.O5' is not a number"),
         ("x,y\n0,nan", "line 2"),
+        ("x (Zoll),y (Zoll)\n0,0\n2,0", "line 1: 'zoll' is no known unit"),
+        ("x_px,y_px\n0,0\n2,0", "line 1: 'px' is no known unit"),
+        ("# units: cubits\n0,0\n2,0", "line 1: 'cubits' is no known unit"),
+        ("# in mm\n# in cm\n0,0\n2,0", "line 2: a second unit"),
+        pytest.param("a title\n" * 20000 + "1,2\n" * 20000, "40000 lines", id="long"),
+        pytest.param("x y\n0 " + "1" * 900000 + "x", "line 2: .* not a number", id="wide"),
         ("name,x,y\nleft,0,0.1\nTotal,0,0.2", "line 3: Total is not a microphone"),
         ("x,y\n0,05,0,1", "line 2: .*decimal commas"),
         ("0 0 0\n0.1 0", "line 2: 2 numbers"),
@@ -91,26 +137,6 @@ def test_encodings_and_line_ends(encoding, newline):
 def test_geometry_faults_name_the_line(text, message):
     with pytest.raises(RankdefError, match=f"^file: .*{message}"):
         load_geometry(saved(text))
-
-
-@pytest.mark.parametrize(
-    ("loader", "texts"), [(load_geometry, GEOMETRIES), (load_settings, [TOML])]
-)
-def test_mutated_files_are_read_or_refused(loader, texts):
-    rng, refused = np.random.default_rng(0), 0
-    for _ in range(1500):
-        data = bytearray(texts[rng.integers(len(texts))].encode())
-        for at in rng.integers(len(data), size=rng.integers(1, 4)):
-            data[at : at + rng.integers(3)] = bytes(
-                rng.choice(list(b'09e-.,;\t\n "#<[=x\xff\0'), rng.integers(3)).tolist()
-            )
-        Path("file").write_bytes(data)
-        try:
-            assert np.isfinite(getattr(loader("file"), "positions", 0)).all()
-        except RankdefError as error:
-            assert str(error).startswith("file: ")
-            refused += 1
-    assert 0 < refused < 1500
 
 
 def test_presets():
@@ -149,6 +175,10 @@ def test_a_preset_picks_its_devices_microphones(recording):
         ("[enhance]\nalpha = 0.5", "line 1: .*no sections"),
         ("alpha = 0.5\nALPHA = 0.6", "line 2: ALPHA is set twice"),
         ("taps = true", "whole number"),
+        pytest.param("\n" + "a." * 30000 + "a = 1", "line 2: a key of many dotted", id="dotted"),
+        pytest.param("b = {" + '",".' * 30000 + "a = 1}", "many dotted", id="quoted"),
+        pytest.param("a" * 900000 + " = 1", r"line 1: unknown key 'a{60}\.\.\.'", id="long"),
+        pytest.param('channels = "' + "1-999," * 100000 + '1"', "once", id="channels"),
     ],
 )
 def test_config_faults_name_the_line(text, message):

@@ -32,7 +32,7 @@ def run_on_cluster(
     jobs: list[Job], settings: Settings, scheduler: str, processes: int, warn: Warn
 ) -> Generator[Outcome, None, None]:
     distributed = require("distributed", "cluster")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    logging.disable()  # Dask and asyncio log tracebacks of what is told here in one line
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module="distributed")  # tables of library versions

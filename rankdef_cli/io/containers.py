@@ -17,15 +17,15 @@ _THROUGH_FFMPEG = _extensions(
     "ogv aac ac3 eac3 amr wv ape tta"
 )
 _DIRECT_START = re.compile(
-    rb"(RIFF|RIFX|RF64|BW64)....WAVE|riff\x2e\x91|fLaC|OggS|FORM....(AIF[FC]|8SVX|16SV)|caff\0\1"
+    rb"(RIFF|RIFX|RF64|BW64)....WAVE|riff\x2e\x91|fLaC|OggS|FORM....(AIF[FC]|8SVX|16SV)|caff\0\x01"
     rb"|\.snd\0|NIST_1A|ID3[\2-\4]\0|\x64\xa3[\1-\4]\0",
     re.DOTALL,
 )
 _FFMPEG_START = re.compile(
     rb"....ftyp(?!hei|hev|mif1|msf1|avi[fs]|crx)"  # MP4 and MOV, but not photographs
-    rb"|\0...(moov|mdat|wide)|\x1a\x45\xdf\xa3|RIFF....AVI |\x30\x26\xb2\x75|\0\0\1\xba|FLV\1"
+    rb"|\0...(moov|mdat|wide)|\x1a\x45\xdf\xa3|RIFF....AVI |\x30\x26\xb2\x75|\0\0\x01\xba|FLV\x01"
     rb"|\x06\x0e\x2b\x34|#!AMR|wvpk|MAC .\x0f|TTA1"
-    rb"|(....)?(G[\0\x40\x41\x47\x1f].{186}(....)?){3}",  # MPEG transport stream
+    rb"|(....)?G[\0\x40\x41\x47\x1f].{186}((....)?G.{187}){2}",  # MPEG transport stream
     re.DOTALL,
 )
 _FRAME_START = re.compile(rb"\xff[\xf0\xf1\xf8\xf9]|\x0b\x77")  # AAC and AC-3, or mere chance

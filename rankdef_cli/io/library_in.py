@@ -58,7 +58,8 @@ class _View:
 def library_source(name: str, data: ByteReader, stack: ExitStack, warn: Warn) -> Source:
     import soundfile
 
-    if _ogg_streams(data) > 1:
+    streams, torn = _ogg_pages(data)
+    if streams > 1:
         raise UnsupportedError("an Ogg file of several streams")
     ranges, mpeg = _ranges(data), bool(_MPEG_START.match(data.at(0, 4)))
     try:
@@ -75,7 +76,7 @@ def library_source(name: str, data: ByteReader, stack: ExitStack, warn: Warn) ->
             length = promised
         if subtype.startswith("MPEG") and length and _more_mpeg(data, view.tell()):
             raise joined_end_to_end(name)
-    position, damaged, cut = 0, False, _is_cut(sound.file.extra_info)
+    position, damaged, cut = 0, False, torn or _is_cut(data, sound.file)
 
     def read(count: int) -> Array:
         nonlocal position, damaged
@@ -107,13 +108,13 @@ def _ranges(data: ByteReader) -> list[range]:
     )
 
 
-def _ogg_streams(data: ByteReader) -> int:
-    """libsndfile reads the first, and says nothing of those beside it or after it."""
+def _ogg_pages(data: ByteReader) -> tuple[int, bool]:
+    """The number of streams, and whether the last page is cut. libsndfile mentions neither."""
     offset = count = 0
     while len(page := data.at(offset, 27)) == 27 and page[:4] == b"OggS":
         count += bool(page[5] & 2)
         offset += 27 + page[26] + sum(data.at(offset + 27, page[26]))
-    return count
+    return count, offset > data.extent()
 
 
 def _reaches_end(sound: Sound) -> bool:
@@ -138,7 +139,10 @@ def _more_mpeg(data: ByteReader, offset: int) -> bool:
     return len(rest) == 4096 and bool(_MPEG_START.match(rest))
 
 
-def _is_cut(log: str) -> bool:
-    """libsndfile shortens an AIFF, AU or CAF to what is there, and says so only in its log."""
-    sizes = re.findall(r"(?:SSND|Data Size|data) *: (\d+) \(should be (\d+)\)", log)
+def _is_cut(data: ByteReader, sound: Any) -> bool:
+    """libsndfile shortens an AIFF, AU or SPHERE file to what is there, and at most logs that."""
+    if sound.format == "NIST":
+        count = re.search(rb"\nsample_count -i (\d{1,20})", data.at(0, 1024))
+        return bool(count and int(count[1]) > sound.frames)
+    sizes = re.findall(r"(?:SSND|Data Size|data) *: (\d+) \(should be (\d+)\)", sound.extra_info)
     return any(int(said) > int(real) and not is_placeholder(int(said)) for said, real in sizes)

@@ -75,5 +75,6 @@ class Sound:
             try:
                 yield
             finally:
-                if self._callbacks.error:
-                    raise self._callbacks.error
+                error, self._callbacks.error = self._callbacks.error, None
+                if error:
+                    raise error

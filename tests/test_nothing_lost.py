@@ -1,0 +1,144 @@
+"""A recorder's notes reach the output, and its tracks are never taken for outputs."""
+
+import os
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+from wavs import SAMPLES, chunk, deliver, fmt, riff
+
+from rankdef_cli import RankdefError, enhance_file
+from rankdef_cli.io.audio_in import open_source
+from rankdef_cli.io.audio_out import audio_writer
+from rankdef_cli.io.outputs import Outputs
+from rankdef_cli.io.overwrite import check_replaceable
+
+IXML = b"<BWFXML><SCENE>12A & B</SCENE><TAKE>3</TAKE>%s</BWFXML>"
+TRACK_LIST = b"<TRACK_LIST><TRACK_COUNT>3</TRACK_COUNT></TRACK_LIST>"
+
+
+def notes(order="<", tracks=b"", room=b""):
+    return {
+        b"bext": b"scene".ljust(338, b"\0")
+        + struct.pack(order + "II", 123, 1)
+        + b"\1"
+        + bytes(255),
+        b"iXML": IXML % tracks,
+        b"cue ": struct.pack(order + "III4sIII", 1, 7, 900, b"data", 0, 0, 900) + room,
+        b"LIST": b"adtl" + chunk(b"labl", struct.pack(order + "I", 7) + b"clap\0", order),
+    }
+
+
+def recorded(late, order="<"):
+    given = notes(order, TRACK_LIST, bytes(240))
+    extra = b"".join(chunk(name, body, order) for name, body in given.items())
+    data = chunk(b"data", (SAMPLES * 32768).astype(order + "i2").tobytes(), order)
+    return riff(fmt(3, order=order), *([data, extra] if late else [extra, data]), order=order)
+
+
+def copy_first_channel(name, path):
+    warnings = []
+    with (
+        open_source(name, warnings.append) as source,
+        Outputs() as outputs,
+        audio_writer(outputs, path, source, "PCM_16", warnings.append) as write,
+    ):
+        for block in source.blocks(700):
+            write(block[:, 0])
+    return warnings
+
+
+@pytest.mark.parametrize("kind", ["file", "fifo"])
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("order", "<>")
+def test_notes_are_kept_wherever_they_lie(order, late, kind):
+    assert not copy_first_channel(deliver(recorded(late, order), kind), "out.wav")
+    written = Path("out.wav").read_bytes()
+    for name, body in notes().items():
+        assert written.count(chunk(name, body)) == 1
+    assert struct.unpack_from("<I", written, 4)[0] == len(written) - 8
+    np.testing.assert_array_equal(sf.read("out.wav")[0], SAMPLES[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("kind", "path"), [("file", "out.flac"), ("fifo", "out.flac"), ("fifo", os.devnull)]
+)
+def test_notes_that_cannot_be_kept_are_named(kind, path):
+    (warning,) = copy_first_channel(deliver(recorded(late=True), kind), path)
+    assert all(word in warning for word in ("time reference", "scene and take", "markers"))
+
+
+def test_a_take_keeps_the_notes_of_its_files(recording):
+    for channel, samples in enumerate((recording.T * 32768).astype("<i2")):
+        parts = [chunk(b"data", samples.tobytes()), chunk(b"bext", notes()[b"bext"])]
+        Path(f"t{channel}.wav").write_bytes(riff(fmt(1, rate=16000), *parts))
+    for _ in range(2):
+        enhance_file("t?.wav", "out.wav", config="fast")
+    assert chunk(b"bext", notes()[b"bext"]) in Path("out.wav").read_bytes()
+
+
+def track(name, channels=1, frames=3000, before=b"", bext=False):
+    Path(name).parent.mkdir(exist_ok=True)
+    extra = chunk(b"bext", notes()[b"bext"]) * bext
+    data = chunk(b"data", bytes(2 * channels * frames))
+    Path(name).write_bytes(riff(before, fmt(channels), extra, data))
+
+
+@pytest.mark.parametrize(
+    ("first", "channels", "second", "bext"),
+    [
+        ("take_Tr1.WAV", 1, "take_Tr2.WAV", False),
+        ("ZOOM0001_LR.WAV", 2, "ZOOM0001_Tr1.WAV", False),
+        ("utt.CH9.wav", 1, "utt.CH10.wav", False),
+        ("pair.L.wav", 1, "pair.R.wav", False),
+        ("takeLeft.wav", 1, "takeRight.wav", False),
+        ("mic1/take.wav", 1, "mic2/take.wav", False),
+        ("T01_boom.wav", 1, "T01_lav.wav", True),
+    ],
+)
+def test_another_track_of_the_take_is_not_replaced(first, channels, second, bext):
+    track(first, channels, bext=bext)
+    track(second, bext=bext)
+    kept = Path(second).read_bytes()
+    with pytest.raises(ValueError, match="another track of the same take"):
+        enhance_file(first, second)
+    assert Path(second).read_bytes() == kept
+    with pytest.raises(RankdefError, match="too short"):  # so it got past the check
+        enhance_file(first, second, force=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "details", "refused"),
+    [
+        ("take2.wav", {}, True),
+        ("take2.wav", {"frames": 30000}, False),
+        ("out.wav", {}, False),
+        ("take1.clean.wav", {}, False),
+        ("clean/take1.wav", {}, False),
+        ("out.wav", {"bext": True, "before": chunk(b"JUNK", bytes(28))}, False),  # from 0.1.0
+    ],
+)
+def test_only_evident_tracks_are_refused(name, details, refused):
+    track("take1.wav", bext=True)
+    track(name, **details)
+    assert is_refused(name, "take1.wav") == refused
+
+
+@pytest.mark.parametrize("extension", ["wav", "rf64", "flac", "aiff"])
+def test_a_rerun_knows_its_own_output(extension):
+    first, second = f"take1.{extension}", f"take2.{extension}"
+    for name in (first, second):
+        sf.write(name, SAMPLES[:, 0], 8000)
+    assert is_refused(second, first)
+    copy_first_channel(first, second)
+    assert not is_refused(second, first)
+
+
+def is_refused(output, source):
+    try:
+        check_replaceable([output], source)
+    except RankdefError:
+        return True
+    return False

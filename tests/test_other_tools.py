@@ -1,0 +1,156 @@
+"""What sox and ffmpeg really write, and what is decoded through ffmpeg."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+from conftest import needs_tools, shell
+from scipy.signal import correlate
+from wavs import deliver, read
+
+from rankdef_cli import RankdefError, enhance_file
+from rankdef_cli.io.audio_in import open_source
+
+pytestmark = needs_tools
+FFMPEG = "ffmpeg -v error"
+VIDEO = "-f lavfi -i color=s=16x16:d=1.5"
+TRACKS = "-i a.wav -i b.wav -i c.wav -map 0 -map 1 -map 2"
+
+
+@pytest.fixture(autouse=True)
+def tracks(recording):
+    for name, channels in {"a": [0, 1], "b": [2], "c": [3]}.items():
+        sf.write(f"{name}.wav", recording[:, channels], 16000)
+
+
+@pytest.mark.parametrize("kind", ["file", "fifo"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "sox in.wav -t w64 -",
+        "sox in.wav -e float -t w64 -",
+        "sox in.wav -b 24 -t caf -",
+        "sox in.wav -t paf -",
+        "sox in.wav -t aiff -",
+        f"{FFMPEG} -i in.wav -f caf -",
+        f"{FFMPEG} -i in.wav -c:a flac -f matroska -",
+    ],
+)
+def test_what_is_written_to_a_pipe(recording, line, kind):
+    shell(f"{line} | cat > piped")
+    samples, warnings = read(deliver(Path("piped").read_bytes(), kind))
+    np.testing.assert_array_equal(samples, recording)
+    assert not warnings
+
+
+@pytest.mark.parametrize("shape", ["apad=pad_dur=5", "adelay=1000:all=1"])
+@pytest.mark.parametrize("container", ["mp3", "wav"])
+def test_an_mp3_with_no_length_is_read_whole(shape, container):
+    """The first frame is the largest or the smallest, so a guess is too short or too long."""
+    shell(f"{FFMPEG} -i a.wav -af {shape} -c:a libmp3lame -q:a 4 -f {container} - | cat > x")
+    shell(f"{FFMPEG} -i x -c:a pcm_f32le decoded.wav")
+    samples, warnings = read("x")
+    np.testing.assert_allclose(samples, sf.read("decoded.wav")[0], atol=1e-4)
+    assert not warnings
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("x.mov", f"{TRACKS} -c:a pcm_s24le"),
+        ("x.m4a", f"{TRACKS} -c:a alac"),
+        ("x.ogg", f"{TRACKS} -c:a flac"),
+        ("x.avi", f"{VIDEO} -i in.wav -c:a pcm_s16le"),
+    ],
+)
+def test_every_channel_of_every_stream(recording, name, options):
+    shell(f"{FFMPEG} {options} {name}")
+    samples, warnings = read(name)
+    np.testing.assert_array_equal(samples, recording)
+    assert not warnings
+
+
+def test_a_phones_video_is_enhanced_in_step(recording):
+    shell(f"{FFMPEG} {VIDEO} -i a.wav -c:v mpeg4 -c:a aac -b:a 128k x.mp4")
+    for decoded, original in zip(read("x.mp4")[0].T, recording.T[:2], strict=True):
+        assert correlate(decoded, original).argmax() == len(original) - 1  # a lag of 0
+    assert enhance_file("x.mp4", "out.wav", config="fast")["input"]["subtype"] == "AAC"
+    assert sf.info("out.wav").subtype == "PCM_16"
+    assert 0 <= sf.info("out.wav").frames - len(recording) < 1024
+
+
+def test_streams_keep_their_timing(recording):
+    late = "-i a.wav -itsoffset 0.25 -i b.wav -map 0 -map 1"
+    shell(f"{FFMPEG} {late} -c:a pcm_s24le x.mkv")
+    expected = np.zeros((len(recording) + 4000, 3))
+    expected[:-4000, :2], expected[4000:, 2] = recording[:, :2], recording[:, 2]
+    np.testing.assert_array_equal(read("x.mkv")[0], expected)
+    with open_source("x.mkv", pytest.fail) as source:
+        assert source.subtype == "PCM_24"
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ("-metadata:s:a language=eng -metadata:s:a:2 language=fra", "in another language"),
+        ("-disposition:a:2 comment", "commentary"),
+        ("-ar:a:2 8000", "at 8000 Hz"),
+        ("-filter:a:2 atrim=end=0.2", "another span of time"),
+    ],
+)
+def test_a_stream_of_something_else_is_left_out_aloud(recording, options, reason):
+    shell(f"{FFMPEG} {TRACKS} {options} -c:a flac x.mkv")
+    samples, (warning,) = read("x.mkv")
+    np.testing.assert_array_equal(samples, recording[:, :3])
+    assert "audio stream 3 is left out" in warning
+    assert reason in warning
+
+
+@pytest.mark.parametrize("name", ["x.mkv", "x.mp3", "x.ogg"])
+def test_a_cut_file_is_read_with_a_warning(name):
+    shell(f"{FFMPEG} -stream_loop 3 -i a.wav {name}")
+    os.truncate(name, os.path.getsize(name) * 2 // 3)
+    samples, warnings = read(name)
+    assert 2 < len(samples) / 16000 < 5
+    assert "truncated" in warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{FFMPEG} {VIDEO} -c:v mpeg4 x.mp4", "no audio stream"),
+        (f"{FFMPEG} -i a.wav y.mp4; head -c 3000 y.mp4 > x.mp4", "moov atom not found"),
+        (r"printf 'ffconcat version 1.0\nfile a.wav\n' > x.mp4", "a playlist"),
+        (r"printf '#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\na.wav\n' > x.mp4", "not audio"),
+        (f"{FFMPEG} -i a.wav -b:a 64k y.mp3; cat y.mp3 y.mp3 > x.mp4", "joined end to end"),
+        ("sox in.wav -t caf - | cat > y; head -c 99999 y > x.mp4", "never completed"),
+    ],
+)
+def test_refusals_name_the_cause(line, message):
+    shell(line)
+    with pytest.raises(RankdefError, match=rf"^x\.mp4: .*{message}"):
+        read("x.mp4")
+
+
+def test_a_name_is_only_a_local_file(recording):
+    shell(f"{FFMPEG} -i in.wav -c:a flac x.mkv")
+    for name in ("concat:a.wav|b.wav", "-i", "pipe:0", "$(touch y) %d.mkv"):
+        shutil.copy("x.mkv", name)
+        np.testing.assert_array_equal(read(name)[0], recording)
+
+
+def test_without_ffmpeg_or_with_one_that_dies(monkeypatch):
+    shell(f"{FFMPEG} -i in.wav -c:a flac x.mkv")
+    os.symlink(shutil.which("ffprobe"), "ffprobe")
+    head = shutil.which("head")
+    monkeypatch.setenv("PATH", os.getcwd())
+    with pytest.raises(RankdefError, match=r"^x\.mkv: .*needs ffmpeg and ffprobe on PATH"):
+        read("x.mkv")
+    sf.write("part.wav", np.zeros((100, 4)), 16000, "FLOAT")
+    Path("ffmpeg").write_text(f"#!/bin/sh\n{head} -c 9999 part.wav\nexit 9\n")
+    Path("ffmpeg").chmod(0o755)
+    with pytest.raises(RankdefError, match=r"could not decode it .*status 9"):
+        read("x.mkv")

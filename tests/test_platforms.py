@@ -1,0 +1,111 @@
+"""Terminals, and the ways of Windows and macOS as far as Linux can imitate them."""
+
+import io
+import locale
+import os
+import stat
+import subprocess
+from pathlib import Path
+
+import pytest
+import soundfile as sf
+from conftest import COMMAND, copies, listing, rankdef
+
+from rankdef_cli import RankdefError, enhance_file
+from rankdef_cli.cli import main, windows
+from rankdef_cli.io import outputs
+from rankdef_cli.io.identity import ignores_case
+from rankdef_cli.io.job_list import list_entries
+from rankdef_cli.results.plot import _drawable
+
+
+def test_a_name_reaches_no_terminal_or_plot_raw(recording):
+    name = "é録\x1b]0;t\a.wav"
+    os.rename("in.wav", name)
+    page = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    done = rankdef("inspect", name, "--config", "fast", "--plot", "p.png", env=page)
+    escaped = r"é\u9332\x1b]0;t\x07.wav"
+    assert done.stdout.decode("cp1252").startswith(f"{escaped}: 4 channels")
+    assert not done.stderr
+    assert _drawable(name) == escaped
+
+
+def test_help_in_a_code_page_that_lacks_a_letter():
+    assert b"Cram\\xe9r" in rankdef("-h", env=os.environ | {"PYTHONIOENCODING": "cp1251"}).stdout
+
+
+def test_a_list_in_the_systems_code_page(monkeypatch):
+    monkeypatch.setattr(locale, "getencoding", lambda: "cp1251")
+    for encoding in ("cp1251", "utf-8"):
+        Path("list").write_bytes("дубль.wav".encode(encoding))
+        assert [entry.source for entry in list_entries("list")] == ["дубль.wav"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "said"),
+    [
+        ("enhance in.wav out.wav <&- >&- 2>&-", 0, ""),
+        ("enhance - out.wav <&-", 1, "standard input: it is closed"),
+        ("enhance in.wav - >&-", 1, "standard output is closed"),
+        ("inspect in.wav >&-", 1, "standard output is closed"),
+    ],
+)
+def test_closed_streams(recording, arguments, status, said):
+    line = ["sh", "-c", f'"$@" {arguments} --config fast', "sh", *COMMAND]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert (done.returncode, said in done.stderr) == (status, True)
+    assert status or sf.info("out.wav").frames == len(recording)
+
+
+def test_pipes_and_files_with_no_inode_number_are_told_apart(monkeypatch):
+    def unnumbered(path, **_):
+        return os.stat_result((stat.S_IFIFO if path in (0, 1) else stat.S_IFREG, *[0] * 9))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "stat", unnumbered)
+        outputs.check_distinct(["-", "out.wav"], ["-", "in.wav"])
+        with pytest.raises(RankdefError, match="the same file"):
+            outputs.check_distinct(["./in.wav"], ["in.wav"])
+
+
+@pytest.mark.parametrize("names", [["o/a.wav", "o/A.WAV"], ["\xe9.wav", "e\u0301.wav"]])
+def test_names_that_differ_in_case_clash_only_on_a_disk_that_ignores_it(monkeypatch, names):
+    if not ignores_case("."):
+        outputs.check_distinct(names, [])
+    exists = os.path.exists
+
+    def any_case(path):
+        folder, name = os.path.split(path)
+        return exists(path) or exists(os.path.join(folder, name.lower()))
+
+    monkeypatch.setattr(os.path, "exists", any_case)
+    with pytest.raises(RankdefError, match="ignores case"):
+        outputs.check_distinct(names, [])
+    assert not listing()
+
+
+def test_on_windows_a_pattern_is_a_take_or_many_recordings(recording, monkeypatch):
+    monkeypatch.setattr(windows, "ACTIVE", True)
+    monkeypatch.setenv("FOLDER", "out")
+    copies("a1.wav", "a2.wav")
+    for channel, samples in enumerate(recording.T):
+        sf.write(f"u.CH{channel}.wav", samples, 16000)
+    typed = ["u.CH*.wav", "a?.wav", "mic*.csv", "$FOLDER"]
+    assert windows.arguments(typed) == ["u.CH*.wav", "a?.wav", "mics.csv", "out"]
+    entries = main.batch._entries(("u.CH*.wav", "a?.wav"), (), "out", quiet=True)
+    assert [entry.name for entry in entries] == ["u.CH.wav", "a1.wav", "a2.wav"]
+
+
+def test_libsndfile_is_given_no_descriptor(recording, monkeypatch):
+    sf.write("in.flac", recording, 16000)
+    real, given = sf.SoundFile.__init__, []
+
+    def spy(self, file, *arguments, **details):
+        given.append(file)
+        real(self, file, *arguments, **details)
+
+    monkeypatch.setattr(sf.SoundFile, "__init__", spy)
+    enhance_file("in.flac", "out.flac", config="fast")
+    assert given
+    assert all(hasattr(file, "seek") for file in given)
+    assert sf.info(io.BytesIO(Path("out.flac").read_bytes())).frames == len(recording)
