@@ -111,6 +111,20 @@ def test_words_that_start_quietly_are_judged_whole_or_refused():
         read(deliver(data, "fifo"))
 
 
+@pytest.mark.parametrize("container", ["WAV", "AIFF", "FLAC"])
+def test_a_tag_in_front(through, container):
+    samples, warnings = through(b"ID3\3\0\0\0\0\1\0" + bytes(128) + encoded(format=container))
+    np.testing.assert_array_equal(samples, SAMPLES)
+    assert not warnings
+
+
+def test_true_32_bit_samples_may_start_like_24():
+    expected = np.r_[np.full((1000, 3), 7 / 1024), SAMPLES]
+    np.testing.assert_array_equal(
+        read(deliver(encoded(expected, subtype="PCM_32"), "file"))[0], expected
+    )
+
+
 @pytest.mark.parametrize("subtype", ["IMA_ADPCM", "MS_ADPCM"])
 def test_compressed_wav(through, subtype):
     data = encoded(SAMPLES[:, :2], subtype=subtype)

@@ -57,6 +57,14 @@ def test_an_mp3_with_no_length_is_read_whole(shape, container):
     assert not warnings
 
 
+def test_an_mp3_with_a_hole_is_not_cut_silently():
+    shell(f"{FFMPEG} -i a.wav -b:a 64k -f mp3 - | cat > y")
+    data = Path("y").read_bytes()
+    samples, warnings = read(deliver(data[:6000] + bytes(3000) + data[6000:], "file"))
+    assert len(samples) < 16000
+    assert "damaged" in warnings[0]
+
+
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -109,7 +117,7 @@ def test_a_stream_of_something_else_is_left_out_aloud(recording, options, reason
     assert reason in warning
 
 
-@pytest.mark.parametrize("name", ["x.mkv", "x.mp3", "x.ogg"])
+@pytest.mark.parametrize("name", ["x.mkv", "x.mp3", "x.ogg", "x.caf"])
 def test_a_cut_file_is_read_with_a_warning(name):
     shell(f"{FFMPEG} -stream_loop 3 -i a.wav {name}")
     os.truncate(name, os.path.getsize(name) * 2 // 3)

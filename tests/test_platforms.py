@@ -41,6 +41,12 @@ def test_a_list_in_the_systems_code_page(monkeypatch):
         assert [entry.source for entry in list_entries("list")] == ["дубль.wav"]
 
 
+def test_a_list_from_windows_finds_its_files_here():
+    Path("café.wav").touch()
+    Path("wav.scp").write_bytes("clé café.wav".encode("cp1252"))
+    assert [(e.source, e.name) for e in list_entries("wav.scp")] == [("café.wav", "clé.wav")]
+
+
 @pytest.mark.parametrize(
     ("arguments", "status", "said"),
     [

@@ -43,4 +43,6 @@ def needs_ffmpeg(path: str, head: bytes) -> bool:
 
 def worth_ffmpeg(path: str, head: bytes) -> bool:
     """Whether to try it on a named input that libsndfile has refused."""
+    if path.lower().endswith(".mp3"):  # one that was cut from a stream starts within a frame
+        return True
     return is_direct("", head) or needs_ffmpeg(path, head) or bool(_FRAME_START.match(head))

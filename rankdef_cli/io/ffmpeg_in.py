@@ -18,7 +18,7 @@ from rankdef_cli.io.byte_reader import ByteReader
 from rankdef_cli.io.riff import Riff
 from rankdef_cli.io.source import MAX_CHANNELS, Source
 from rankdef_cli.io.takes import side_by_side
-from rankdef_cli.io.wav_header import read_header
+from rankdef_cli.io.wav_header import ENCODINGS, read_header
 from rankdef_cli.io.wav_in import wav_source
 
 # Only containers that hold their own sound: a playlist would name other files or addresses.
@@ -107,15 +107,16 @@ def _probe(ffprobe: str, url: str) -> list[_Stream]:
 def _stream(number: int, entry: dict[str, Any]) -> _Stream:
     tags = {key.lower(): value for key, value in entry.get("tags", {}).items()}
     codec = None if entry.get("codec_name") in ("none", "unknown") else entry.get("codec_name")
-    language = tags.get("language", "und")
+    language, start = tags.get("language", "und"), _seconds(entry.get("start_time", ""))
+    end = _seconds(tags.get("duration", ""))  # Matroska's tag counts from the file's start
     return _Stream(
         number,
         codec,
         int(entry.get("sample_rate", 0)),
         entry.get("channels", 0),
         _subtype(codec or "", entry),
-        _seconds(entry.get("start_time", "")),
-        _seconds(entry.get("duration") or tags.get("duration", "")),
+        start,
+        _seconds(entry.get("duration", "")) or (end and end - (start or 0)),
         None if language == "und" else language,
         any(entry.get("disposition", {}).get(kind) for kind in _ADDED),
     )
@@ -183,6 +184,8 @@ def _decode(
     stack.callback(process.kill)
     assert process.stdout
 
+    position = 0
+
     def finish() -> None:
         status = process.wait()
         log.seek(0)
@@ -192,6 +195,9 @@ def _decode(
             raise RankdefError(f"{name}: ffmpeg could not decode it ({cause}); check that it plays")
         if complaint:
             warn(f"{name} is truncated or damaged: ffmpeg says: {complaint}")
+        # A lossy stream's length may be only a guess from its bit rate.
+        elif stream.subtype in ENCODINGS and position / stream.rate < (stream.seconds or 0) - 0.1:
+            warn(f"{name} is truncated or damaged: it decodes up to {position / stream.rate:.2f} s")
 
     data = ByteReader(process.stdout, stack)
     if not data.at(0, 1):
@@ -200,7 +206,9 @@ def _decode(
     decoded = wav_source(name, riff, read_header(riff), subtype, warn)
 
     def read(count: int) -> Array:
+        nonlocal position
         block = decoded.read(count)
+        position += len(block)
         if len(block) < count:
             finish()
         return block

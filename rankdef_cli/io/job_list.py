@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import PurePath
 
@@ -60,9 +61,28 @@ def list_entries(path: str) -> Iterator[Entry]:
         if not line or (line[0] == "#" and not os.path.exists(line)):
             continue
         try:
-            yield _line_entry(line, path.lower().endswith(".scp"))
+            yield _respelled_entry(line, path.lower().endswith(".scp"))
         except ValueError as error:
             yield Entry(line, "", f"{path}: line {number}: {error}")
+
+
+def _respelled_entry(line: str, is_scp: bool) -> Entry:
+    """For a list in another encoding than the system's names, which the files then confirm."""
+    raw = line.encode(errors="surrogateescape")
+    try:
+        os.fsencode(line)
+    except UnicodeError:
+        line = os.fsdecode(raw)
+    entry = _line_entry(line, is_scp)
+    if not line.isascii() and not _is_there(entry):
+        with suppress(ValueError):
+            if _is_there(western := _line_entry(raw.decode("cp1252"), is_scp)):
+                return western
+    return entry
+
+
+def _is_there(entry: Entry) -> bool:
+    return all(map(os.path.exists, expand(entry.source)))
 
 
 def _line_entry(line: str, is_scp: bool) -> Entry:

@@ -14,7 +14,8 @@ from rankdef_cli.io.sndfile import Sound
 from rankdef_cli.io.source import Source, joined_end_to_end
 from rankdef_cli.io.wav_header import is_placeholder
 
-_MPEG_START = re.compile(rb"ID3[\2-\4]|\xff[\xe2-\xe7\xf2-\xf7\xfa-\xff]")
+_MPEG_START = re.compile(rb"\xff[\xe2-\xe7\xf2-\xf7\xfa-\xff]")
+_LARGEST_FRAME = 1729  # of MPEG audio, in bytes
 # How the formats begin that sox writes through libsndfile: CAF, PAF, PVF, MAT5 and MAT4.
 _REWRITTEN = re.compile(rb"caff| paf|fap |PVF1|MATLAB 5|.{20}samplerate", re.DOTALL)
 
@@ -61,7 +62,9 @@ def library_source(name: str, data: ByteReader, stack: ExitStack, warn: Warn) ->
     streams, torn = _ogg_pages(data)
     if streams > 1:
         raise UnsupportedError("an Ogg file of several streams")
-    ranges, mpeg = _ranges(data), bool(_MPEG_START.match(data.at(0, 4)))
+    start = _after_id3(data, 0)  # through callbacks, libsndfile would lose that much of the end
+    ranges = [range(start, data.extent())] if start else _ranges(data)
+    mpeg = bool(_MPEG_START.match(data.at(start, 2)))
     try:
         sound = stack.enter_context(Sound(_View(data, ranges, mpeg)))
         if not mpeg and (mpeg := sound.file.subtype.startswith("MPEG")):  # inside a WAV
@@ -74,8 +77,8 @@ def library_source(name: str, data: ByteReader, stack: ExitStack, warn: Warn) ->
     with suppress(soundfile.LibsndfileError), Sound(view) as trial:
         if promised and _reaches_end(trial):
             length = promised
-        if subtype.startswith("MPEG") and length and _more_mpeg(data, view.tell()):
-            raise joined_end_to_end(name)
+        if mpeg and length:
+            torn = _is_mpeg_unfinished(name, data, start + view.tell())
     position, damaged, cut = 0, False, torn or _is_cut(data, sound.file)
 
     def read(count: int) -> Array:
@@ -128,15 +131,22 @@ def _reaches_end(sound: Sound) -> bool:
     return len(sound.call("read", 1)) == 1
 
 
-def _more_mpeg(data: ByteReader, offset: int) -> bool:
-    """Whether another file, and not just a tag, follows where the decoder stopped."""
-    offset += 128 * (data.at(offset, 3) == b"TAG")
-    if len(tag := data.at(offset, 10)) == 10 and tag[:3] == b"ID3":
-        offset += 10 + sum(
-            byte << shift for byte, shift in zip(tag[6:], (21, 14, 7, 0), strict=True)
-        )
-    rest = data.at(offset, 4096)
-    return len(rest) == 4096 and bool(_MPEG_START.match(rest))
+def _after_id3(data: ByteReader, offset: int) -> int:
+    while re.fullmatch(rb"ID3[\2-\4]..[\0-\x7f]{4}", tag := data.at(offset, 10), re.DOTALL):
+        footer = 10 * bool(tag[5] & 0x10)
+        offset += 10 + (tag[6] << 21 | tag[7] << 14 | tag[8] << 7 | tag[9]) + footer
+    return offset
+
+
+def _is_mpeg_unfinished(name: str, data: ByteReader, offset: int) -> bool:
+    """Whether more than tags and padding follow where the decoder stopped. Refuses a new file."""
+    offset = _after_id3(data, offset + 128 * (data.at(offset, 3) == b"TAG"))
+    if data.at(offset, 8) in (b"APETAGEX", b"LYRICSBE"):
+        return False
+    more = sum(len(piece) - piece.count(0) for piece in data.pieces(offset)) > _LARGEST_FRAME
+    if more and _MPEG_START.match(data.at(offset, 2)):
+        raise joined_end_to_end(name)
+    return more
 
 
 def _is_cut(data: ByteReader, sound: Any) -> bool:

@@ -23,7 +23,7 @@ def wav_source(name: str, riff: Riff, header: WavHeader, subtype: str, warn: War
     words = None
     if subtype == "PCM_32" and riff.order == "<" and not header.extensible:
         words = _Words(name, header.bits)
-        if length and header.bits <= 24:
+        if length:
             words.survey(data.pieces(start, start + length * header.frame_bytes))
     position = start
 
@@ -121,7 +121,8 @@ class _Words:
 
     def survey(self, pieces: Iterable[bytes]) -> None:
         """A quiet start fits both layouts, so a file is judged as a whole."""
-        self._low = all(self._fits_low(np.frombuffer(piece, "<i4")) for piece in pieces)
+        if not all(self._fits_low(np.frombuffer(piece, "<i4")) for piece in pieces):
+            self._low = False
 
     def aligned(self, block: bytes) -> bytes:
         words = np.frombuffer(block, "<i4")
