@@ -100,6 +100,13 @@ def test_streams_keep_their_timing(recording):
         assert source.subtype == "PCM_24"
 
 
+def test_a_gap_in_a_stream_becomes_silence(recording):
+    shell(f"""{FFMPEG} -i b.wav -af "asetpts='PTS+gte(T,1)*0.5/TB'" -c:a pcm_s16le x.mkv""")
+    samples = read("x.mkv")[0][:, 0]
+    np.testing.assert_array_equal(samples[-4000:], recording[-4000:, 2])
+    assert len(samples) == pytest.approx(len(recording) + 8000, abs=16)  # stamps are in ms
+
+
 @pytest.mark.parametrize(
     ("options", "reason"),
     [

@@ -25,7 +25,7 @@ def show(lines: Iterable[str]) -> None:
     if sys.stdout is None:
         raise RankdefError("standard output is closed, so the result has nowhere to go")
     for line in lines:
-        print(printable(line))
+        print(printable(line), flush=True)
 
 
 def say(message: str) -> None:

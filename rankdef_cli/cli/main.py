@@ -64,8 +64,6 @@ def main() -> NoReturn:
         status = rankdef.main(
             windows.arguments(sys.argv[1:]), prog_name="rankdef", standalone_mode=False
         )
-        if sys.stdout:
-            sys.stdout.flush()
     except _Signalled as signalled:
         # Dying of the signal tells a shell loop, or make, to stop too.
         signal.signal(signalled.args[0], signal.SIG_DFL)

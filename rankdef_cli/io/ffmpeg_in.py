@@ -109,14 +109,17 @@ def _stream(number: int, entry: dict[str, Any]) -> _Stream:
     codec = None if entry.get("codec_name") in ("none", "unknown") else entry.get("codec_name")
     language, start = tags.get("language", "und"), _seconds(entry.get("start_time", ""))
     end = _seconds(tags.get("duration", ""))  # Matroska's tag counts from the file's start
+    rate, seconds = int(entry.get("sample_rate", 0)), _seconds(entry.get("duration", ""))
+    if seconds and rate and (codec or "").startswith("pcm"):  # a cut CAF's duration is what is left
+        seconds = max(seconds, int(entry.get("nb_frames", 0)) / rate)
     return _Stream(
         number,
         codec,
-        int(entry.get("sample_rate", 0)),
+        rate,
         entry.get("channels", 0),
         _subtype(codec or "", entry),
         start,
-        _seconds(entry.get("duration", "")) or (end and end - (start or 0)),
+        seconds or (end and end - (start or 0)),
         None if language == "und" else language,
         any(entry.get("disposition", {}).get(kind) for kind in _ADDED),
     )

@@ -5,6 +5,8 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from rankdef_cli.io.byte_reader import ByteReader
 
 MAGICS = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"riff")
@@ -100,5 +102,8 @@ class Riff:
         block = self.data.at(start, stop - start)
         if block.endswith(_BEGINNINGS):  # only then, as looking ahead delays a live pipe
             block += self.data.at(stop, 3)
-        found = (start + match.start() for name in _SOUGHT for match in re.finditer(name, block))
-        return next((at for at in sorted(found) if self.is_trailer(at, expected=False)), None)
+        codes = np.frombuffer(block, np.uint8)
+        text = (codes >= ord(" ")) & (codes <= ord("z"))  # a run of four is rare in samples
+        places = np.flatnonzero(text[:-3] & text[1:-2] & text[2:-1] & text[3:]).tolist()
+        found = (start + at for at in places if block[at : at + 4] in _SOUGHT)
+        return next((at for at in found if self.is_trailer(at, expected=False)), None)

@@ -10,8 +10,8 @@ _METRES = {
     "km|kilomet(?:er|re)s?": 1e3,
     "inch|inches": 0.0254,
     "mils?|thou": 2.54e-5,
-    "ft|feet|foot": 0.3048,
-    "yds?|yards?": 0.9144,
+    "ft|feet": 0.3048,
+    "yds?|yards": 0.9144,
     "m|met(?:er|re)s?": 1.0,
 }
 # These have other meanings too, so they count only where nothing but a unit could stand.
@@ -78,7 +78,9 @@ def declared_unit(line: str) -> float | None:
 def title_unit(line: str) -> float | None:
     """From "positions in mm", "(in)" or "positions, cm", but not from "8 cm apart"."""
     line = line[:1000].lower()
-    words = re.findall(rf"(?=(?:\bin\s++|\bunits?\W++|[(\[])({_WORD}))", line)
+    found = re.findall(rf"(?=(?:\bin\s++|\bunits?\W++|[(\[])({_WORD})(\s*+[^)\],;.])?)", line)
+    # With more after them, these are likelier the name of a device, as in (KM 184).
+    words = [word for word, more in found if not (more and word in ("km", "dm", "um", "mil"))]
     words += re.findall(r"(?:^|[,;:/#])\s*+([^\W\d_]{2,}+)[\s,;.]*+$", line)
     inches = re.search(r"[(\[]in\.?[)\]]|\bin in\b(?! \w)|\bunits?\W++in\W*+$", line)
     return declared_unit(line) or _named(words) or (_SIGNS["in"] if inches else None)
