@@ -1,125 +1,124 @@
-"""The Wiener filter of one Model: predictor, PSD estimates, MVDR, postfilter."""
+"""The Wiener filter of one Model: predictor, each place's PSDs and MVDR, their mix, postfilter."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rankdef_cli.dsp.estimators import Estimates, Estimator, MaximumLikelihood, SingleChannel
 from rankdef_cli.dsp.least_squares import LeastSquares
-from rankdef_cli.dsp.linalg import TINY, energy, power
-from rankdef_cli.dsp.prediction import prediction_error
+from rankdef_cli.dsp.linalg import TINY, adjoint, energy, matvec, power, transform, whitener
+from rankdef_cli.dsp.mixture import beam_powers, cell_weights
 from rankdef_cli.dsp.smoothing import smooth
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.dsp.wiener import decision_directed_gain, direct_gain, discount_leakage
-from rankdef_cli.learn.model import Model
+from rankdef_cli.dsp.wiener import band_gain, decision_directed_gain, direct_gain, discount_leakage
+from rankdef_cli.learn.model import Model, Predictor
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
-from rankdef_cli.stream.stretch import Stretch
+
+_BAND = 860.0  # Hz over which a learned Model's postfilter pools the SNR
 
 
 @dataclass(frozen=True)
 class Filtered:
-    """A Stretch's result, on the scale of its spectra. Arrays are (bins, frames)."""
+    """On the scale of the spectra. Arrays are (bins, frames)."""
 
-    stretch: Stretch
     estimates: Estimates
     gain: Array
     output: Array
 
-    @property
-    def scale(self) -> float:
-        """Takes the spectra's amplitudes back to the recording's."""
-        return self.stretch.layout.scale
-
-    def psds(self, settings: Settings) -> dict[str, Array]:
-        """The three PSDs at the reference microphone, clipped at 0. Needs `with_noise`."""
-        model, estimates = self.stretch.model, self.estimates
-        matrix = np.asarray(estimates.noise_psd_matrix)
-        if model.steering.shape[1] == 1:
-            reverb, noise = 0 * estimates.reverb_psd, estimates.reverb_psd
-        elif is_least_squares(model, settings):
-            reverb, noise = estimates.reverb_psd, matrix[..., 0, 0]
-        else:
-            row = model.noise_basis[:, model.reference]
-            pairs = np.einsum("bi,bj->bij", row, row.conj()).astype(matrix.dtype)
-            noise = np.vecdot(
-                pairs.conj().reshape(len(row), 1, -1), matrix.reshape(*self.gain.shape, -1)
-            ).real
-            reverb = estimates.reverb_psd
-        psds = {"speech_psd": estimates.speech_psd, "reverb_psd": reverb, "noise_psd": noise}
-        return {name: np.maximum(psd, 0) for name, psd in psds.items()}
-
 
 def is_least_squares(model: Model, settings: Settings) -> bool:
-    return settings.estimator.endswith("ls") and model.steering.shape[1] > 1
+    return settings.estimator.endswith("ls") and model.steering.shape[2] > 1
 
 
-def noise_coherence(model: Model) -> Array:
-    """Γ_U, 1 at the reference microphone."""
-    reference = model.noise_covariance[:, model.reference, model.reference, None, None].real
-    return np.asarray(model.noise_covariance / (reference + TINY))
-
-
-def _design(model: Model, settings: Settings) -> Estimator:
+def _design(model: Model, place: int, settings: Settings) -> Estimator:
     blocking = settings.estimator.startswith("blocking")
-    steering = model.steering.astype(np.complex64)
+    steering, noise = model.steering[place].astype(np.complex64), model.noise_covariance
     if steering.shape[1] == 1:
-        return SingleChannel(model.noise_covariance[:, 0].real.astype(np.float32))
+        return SingleChannel(noise[:, 0].real.astype(np.float32))
     if is_least_squares(model, settings):
-        return LeastSquares.design(
-            steering, model.coherence, noise_coherence(model), blocking=blocking
-        )
-    return MaximumLikelihood.design(steering, model.coherence, model.noise_basis, blocking=blocking)
+        level = noise[:, model.reference, model.reference, None, None].real + TINY
+        return LeastSquares.design(steering, model.coherence, noise / level, blocking=blocking)
+    basis = model.basis_for(place)
+    return MaximumLikelihood.design(steering, model.coherence, basis, blocking=blocking)
 
 
 class WienerFilter:
     def __init__(
-        self, model: Model, settings: Settings, workers: Workers, *, with_noise: bool
+        self, model: Model, stft: Stft, settings: Settings, workers: Workers, *, psds: bool
     ) -> None:
+        """With `psds` it also estimates Ψ_v, which the sound does not need."""
         self.model = model
-        self._settings, self._workers, self._with_noise = settings, workers, with_noise
-        self._estimator = _design(model, settings)
-        weights = model.beam_weights()
-        beam_noise = np.einsum("bi,bij,bj->b", weights.conj(), model.noise_covariance, weights)
-        self._beam_noise = beam_noise.real.astype(np.float32)[:, None]
-        # All that carries over between stretches: each bin's last averages, and its last SNR.
-        self._averages: Array | None = None
-        self._previous_snr = np.zeros(len(model.steering), np.float32)
-        self._started = False
+        self._settings, self._workers, self._with_noise = settings, workers, psds
+        places, bins, mics = model.steering.shape
+        self._estimators = [_design(model, place, settings) for place in range(places)]
+        self._whitener = whitener(model.coherence)
+        aims = matvec(self._whitener, model.steering)
+        self._aims = aims / np.sqrt(energy(aims))[..., None]
+        weights = matvec(adjoint(self._whitener), aims) / energy(aims)[..., None]
+        noise = np.vecdot(weights, matvec(model.noise_covariance, weights))
+        self._beam_noise = noise.real.astype(np.float32)  # of each place's fixed beam in the pauses
+        self._ceiling = 4 / min(mics, float(np.median(energy(model.steering), axis=1).min()))
+        self._band = round(_BAND * stft.size / stft.rate)
+        # All that carries over between calls: each place's last averages, and each bin's last SNR.
+        self._averages: list[Array | None] = [None] * places
+        self._previous_snr = np.zeros(bins, np.float32)
 
-    def __call__(self, stretch: Stretch) -> Filtered:
-        if not self._started and stretch.warm_up:
-            self._run(stretch.spectra[:, : stretch.start], stretch.start - stretch.warm_up)
-        self._started = True
-        estimates, gain = self._run(stretch.spectra, stretch.start)
-        return Filtered(stretch, estimates, gain, estimates.beam * gain)
+    def __call__(self, spectra: Array, shares: Array, predictor: Predictor) -> Filtered:
+        """Filter the last frames of `spectra`, in which the places have `shares`, (K, frames)."""
+        start = spectra.shape[1] - shares.shape[1]
+        lasts: list[dict[int, Array]] = [{} for _ in shares]
 
-    def _run(self, spectra: Array, start: int) -> tuple[Estimates, Array]:
-        settings, predictor = self._settings, self.model.predictor
-        lasts: dict[int, Array] = {}
-
-        def estimate(band: slice) -> Estimates:
+        def estimate(band: slice, place: int, frames: Array) -> Estimates:
             def average(products: Array) -> Array:
-                last = 0.0 if self._averages is None else self._averages[:, band]
-                means = smooth(products, settings.alpha, last)
-                lasts[band.start] = means[..., -1].copy()
+                known = self._averages[place]
+                last = 0.0 if known is None else known[:, band]
+                means = smooth(products, self._settings.alpha, last)
+                lasts[place][band.start] = means[..., -1].copy()
                 return means
 
-            error = prediction_error(
-                spectra[band], predictor.of(band), delay=predictor.delay, start=start
-            )
-            estimates = self._estimator(error, band, average, self._with_noise)
-            if predictor.coefficients.size or settings.model == "learned":
-                _limit(estimates.beam, spectra[band, start:])
-            return estimates
+            return self._estimators[place](frames, band, average, self._with_noise)
 
-        parts = self._workers.split(estimate, len(spectra), spectra[0, start:].size)
-        self._averages = np.concatenate([lasts[first] for first in sorted(lasts)], axis=1)
-        estimates = parts[0] if len(parts) == 1 else _joined(parts)
-        return estimates, self._gain(estimates)
+        def estimate_band(band: slice) -> tuple[Estimates, Array]:
+            error = predictor.of(band).error(spectra[band], start)
+            mixed, beam_noise = self._mix(partial(estimate, band), error, shares, band)
+            if predictor.coefficients.size or self._settings.model == "learned":
+                # After a cut the predictor subtracts an echo that never comes, which would be a
+                # burst. So the beam stays within 6 dB of what the microphones' power allows.
+                ceiling = energy(spectra[band, start:]) * self._ceiling
+                mixed.beam[:] *= np.sqrt(ceiling / np.maximum(power(mixed.beam), ceiling + TINY))
+            return mixed, beam_noise
 
-    def _gain(self, estimates: Estimates) -> Array:
+        bands = self._workers.split(estimate_band, len(spectra), spectra[0, start:].size)
+        for place, last in enumerate(lasts):
+            if last:
+                self._averages[place] = np.hstack([last[first] for first in sorted(last)])
+        estimates = Estimates.joined([part for part, _ in bands])
+        gain = self._gain(estimates, np.concatenate([noise for _, noise in bands]))
+        return Filtered(estimates, gain, estimates.beam * gain)
+
+    def _mix(
+        self, estimate: Callable[[int, Array], Estimates], error: Array, shares: Array, band: slice
+    ) -> tuple[Estimates, Array]:
+        """Each place's estimates and beam noise, where it has a share, weighted in every cell."""
+        places = np.flatnonzero(shares.any(1)).tolist()
+        if len(places) == 1:
+            return estimate(places[0], error), self._beam_noise[places[0], band, None]
+        whitened = transform(self._whitener[band], error)
+        beams = beam_powers(whitened, self._aims[places, band])
+        weights = cell_weights(beams, energy(whitened), shares[places])
+        parts = (
+            (estimate(place, error.take(frames, 1)), frames, weight.take(frames, 1))
+            for place, weight in zip(places, weights, strict=True)
+            for frames in [np.flatnonzero(shares[place])]
+        )
+        noise = np.einsum("kbf,kb->bf", weights, self._beam_noise[places, band])
+        return Estimates.mixed(parts, error.shape[1]), noise
+
+    def _gain(self, estimates: Estimates, beam_noise: Array) -> Array:
         settings = self._settings
         floor, residual = 10 ** (settings.gain_floor / 20), estimates.residual_psd
         if settings.postfilter == "none":
@@ -128,24 +127,10 @@ class WienerFilter:
             return np.full_like(residual, floor)
         if settings.postfilter == "direct":
             return direct_gain(estimates.speech_psd, residual, floor=floor)
-        if settings.model == "learned":
-            residual = discount_leakage(residual, estimates.speech_psd, self._beam_noise)
+        beam, learned = power(estimates.beam), settings.model == "learned"
+        if learned:
+            residual = discount_leakage(residual, estimates.speech_psd, beam_noise)
         gain, self._previous_snr = decision_directed_gain(
-            power(estimates.beam), residual, self._previous_snr, beta=settings.beta, floor=floor
+            beam, residual, self._previous_snr, beta=settings.beta, floor=floor
         )
-        return gain
-
-
-def _limit(beam: Array, spectra: Array) -> None:
-    """Keep the beam within 6 dB of the microphones' mean power.
-
-    After a cut the predictor subtracts an echo that never comes, which would be a burst.
-    """
-    ceiling = energy(spectra) * (4 / spectra.shape[2])
-    beam *= np.sqrt(ceiling / np.maximum(power(beam), ceiling + TINY))
-
-
-def _joined(parts: list[Estimates]) -> Estimates:
-    columns = ([getattr(part, field.name) for part in parts] for field in fields(Estimates))
-    joined: list[Any] = [None if x[0] is None else np.concatenate(x) for x in columns]
-    return Estimates(*joined)
+        return band_gain(gain, beam / residual, width=self._band, floor=floor) if learned else gain

@@ -6,18 +6,20 @@ from rankdef_cli.dsp.types import Array
 
 
 @dataclass(frozen=True)
-class TalkerFindings:
+class ModelFindings:
     start: float  # seconds
     snr_db: float | None
     taps: int
     rank_by_band: dict[str, float]  # the mean over each band's bins
     azimuth: float | None  # degrees, with --array
     elevation: float | None
+    places: int  # that talkers speak from
 
     def summary(self) -> str:
         snr = "" if self.snr_db is None else f", SNR {self.snr_db:.0f} dB"
         direction = "" if self.azimuth is None else f", azimuth {self.azimuth:.0f} degrees"
-        return f"model learned for {self.start:.1f} s on: {self.taps} taps{snr}{direction}"
+        parts = f"{self.places} place{'s' * (self.places > 1)}, {self.taps} taps{snr}{direction}"
+        return f"model learned for {self.start:.1f} s on: {parts}"
 
 
 @dataclass
@@ -29,14 +31,14 @@ class Findings:
     reference: int | None = None
     noise_source: str | None = None  # given, lead-in or pauses
     lead_in: float | None = None  # seconds
-    talkers: list[TalkerFindings] = field(default_factory=list)  # one for each Model learned
+    models: list[ModelFindings] = field(default_factory=list)
     noise_eigenvalues: Array | None = None  # of the first Model, full scale² per Hz, (bins, mics)
     samples: int = 0
 
     def summary(self) -> str:
-        if not self.talkers:
+        if not self.models:
             return "no talker found"
-        first = self.talkers[0]
+        first = self.models[0]
         noise = {
             "given": "noise as given",
             "lead-in": f"lead-in of {self.lead_in or 0:.2f} s detected",

@@ -60,7 +60,7 @@ def make_plan(source: Source, settings: Settings, *, psds: bool = False) -> Plan
 
 
 def _check_rank_fits(source: Source, plan: Plan, settings: Settings, psds: bool) -> None:
-    """A rank T costs a T x T matrix in every cell, and for the PSDs T² x T² in every bin."""
+    """A rank T costs a T x T matrix in every cell."""
     if not settings.rank or settings.rank <= 2 or settings.estimator.endswith("ls"):
         return
     bins = len(plan.stft.frequencies)
@@ -72,7 +72,7 @@ def _check_rank_fits(source: Source, plan: Plan, settings: Settings, psds: bool)
 
     def needed(rank: int) -> float:
         """In bytes. The numbers of copies are measured."""
-        matrices = 6 * busy * frames + psds * (2 * bins * frames + 2 * busy * rank**2)
+        matrices = (6 * busy + psds * 2 * bins) * frames
         return _BASE_BYTES + matrices * rank**2 * np.dtype(np.complex64).itemsize
 
     if needed(settings.rank) > (limit := memory_limit()):

@@ -11,7 +11,7 @@ from rankdef_cli.dsp.linalg import covariance
 from rankdef_cli.dsp.prediction import fit_predictor, prediction_error
 from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.stream.tape import Tape
+from rankdef_cli.stream.buffer import SampleBuffer
 
 
 @pytest.mark.parametrize("length", [1, 127, 512, 513, 4001])
@@ -21,13 +21,13 @@ def test_stft_reconstructs_any_length_in_any_blocks(length, rate, overlap):
     samples = np.random.default_rng(0).standard_normal((1, length))
     results = []
     for block, frames in ((100, 1), (4096, 7)):
-        tape = Tape(iter(np.array_split(samples, -(-length // block), axis=1)), 1, stft)
+        buffer = SampleBuffer(iter(np.array_split(samples, -(-length // block), axis=1)), 1, stft)
         done, tail, parts = 0, np.zeros(stft.history), []
-        while (stop := tape.reach(done + frames)) > done:
-            part, tail = stft.synthesise(stft.analyse(tape.samples(done, stop))[..., 0], tail)
+        while (stop := buffer.reach(done + frames)) > done:
+            part, tail = stft.synthesise(stft.analyse(buffer.samples(done, stop))[..., 0], tail)
             parts.append(part)
             done = stop
-            tape.release(done)
+            buffer.release(done)
         results.append(np.concatenate(parts)[stft.history :][:length])
     np.testing.assert_allclose(results, [samples[0]] * 2, atol=1e-12)
 

@@ -7,11 +7,11 @@ import soundfile as sf
 from scenes import RATE, gaussian, line, scene, sdr
 from scipy.signal import welch
 
-from rankdef_cli import RankdefWarning, enhance, enhance_file, pipeline
+from rankdef_cli import RankdefWarning, enhance, enhance_file
 from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.settings import ESTIMATORS
-from rankdef_cli.stream import geometric, stretch
+from rankdef_cli.stream import geometric, segments, windows
 
 PAPER = {"config": "paper", "array": "mics.csv", "doa": 60, "lead_in": 0.6}
 
@@ -100,6 +100,8 @@ def test_dump_has_the_documented_arrays(recording, options):
             "noise_psd_matrix": (frames, bins, rank, rank),
             "model_starts": (models,),
             "steering": (models, bins, mics),
+            "place_models": (len(dump["place_steering"]),),
+            "place_steering": (len(dump["place_models"]), bins, mics),
             "noise_basis": (models, bins, mics, rank),
             "coherence": (models, bins, mics, mics),
         }
@@ -120,8 +122,8 @@ def test_each_of_the_papers_methods_enhances(recording, estimator, postfilter):
 @pytest.mark.parametrize("options", [PAPER, PAPER | {"postfilter": "decision-directed"}, {}])
 def test_output_does_not_depend_on_the_block_size(recording, monkeypatch, options):
     expected = enhance(recording, RATE, **options)
-    monkeypatch.setattr(pipeline, "BLOCK_FRAMES", 5)
-    for module in (geometric, stretch):
+    monkeypatch.setattr(windows, "BLOCK_FRAMES", 5)
+    for module in (geometric, segments):
         monkeypatch.setattr(module, "LONGEST", 23)
     np.testing.assert_allclose(enhance(recording, RATE, **options), expected, atol=2e-6)
 

@@ -73,5 +73,5 @@ def command(
         )
     if not quiet:
         say(findings.summary())
-    for talker in findings.talkers if verbose else ():
-        say(talker.summary())
+    for model in findings.models if verbose else ():
+        say(model.summary())

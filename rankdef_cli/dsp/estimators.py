@@ -12,13 +12,14 @@ arrays to reuse it, which rounds differently, and a pipe's small blocks would no
 bytes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from rankdef_cli.dsp.linalg import TINY, adjoint, as_real, power, transform, whitener
+from rankdef_cli.dsp.smoothing import runs
 from rankdef_cli.dsp.types import Array
 
 # Takes products shaped (count, bins, frames) to their local means.
@@ -34,6 +35,31 @@ class Estimates:
     speech_psd: Array  # φ_S
     reverb_psd: Array  # φ_R
     noise_psd_matrix: Array | None  # Ψ_v, (bins, frames, T, T), when asked for
+
+    @classmethod
+    def joined(cls, bands: Sequence["Estimates"]) -> "Estimates":
+        if len(bands) == 1:
+            return bands[0]
+        columns = zip(*(vars(band).values() for band in bands), strict=True)
+        values: list[Any] = [None if x[0] is None else np.concatenate(x) for x in columns]
+        return cls(*values)
+
+    @classmethod
+    def mixed(cls, parts: Iterable[tuple["Estimates", Array, Array]], count: int) -> "Estimates":
+        """The sum over `count` frames of parts that each come with their frames and weights."""
+        totals: dict[str, Any] = {}
+        for part, frames, weights in parts:
+            unbroken = runs(frames - np.arange(len(frames)))
+            for name, value in vars(part).items():
+                if value is None:
+                    totals[name] = None
+                    continue
+                if name not in totals:
+                    totals[name] = np.zeros((len(value), count, *value.shape[2:]), value.dtype)
+                weighted = (value.T * weights.T).T
+                for low, high in unbroken:  # as an index array is slow
+                    totals[name][:, frames[low] : frames[high - 1] + 1] += weighted[:, low:high]
+        return cls(**totals)
 
 
 class Estimator(Protocol):
@@ -116,12 +142,7 @@ class MaximumLikelihood:
             excess = _hermitian(noise_means, rank) - reverb[..., None, None] * np.eye(
                 rank, dtype=reverb.dtype
             )
-            # A X Aᴴ as one product with A ⊗ conj(A), since numpy is slow on many tiny matrices.
-            to_basis, shape = self.to_basis[band], excess.shape
-            both = np.einsum("bik,bjl->bklij", to_basis, to_basis.conj()).reshape(
-                len(excess), rank**2, rank**2
-            )
-            matrix = (excess.reshape(*shape[:2], rank**2) @ both).reshape(shape)
+            matrix = _congruent(self.to_basis[band], excess)
         return Estimates(nulled + _dot(kept, noise), residual, speech, reverb, matrix)
 
 
@@ -140,6 +161,16 @@ class SingleChannel:
         residual = np.broadcast_to(self.noise_psd[band] + TINY, total.shape)
         matrix = np.zeros((*total.shape, 0, 0), spectra.dtype) if with_noise else None
         return Estimates(spectra[..., 0].copy(), residual, total - residual, residual, matrix)
+
+
+def _congruent(basis: Array, matrices: Array) -> Array:
+    """A X Aᴴ for A (bins, T, T) and X (bins, frames, T, T)."""
+    bins, frames, rank, _ = matrices.shape
+    if rank > 2:
+        return np.asarray(basis[:, None] @ matrices @ adjoint(basis)[:, None])
+    # As one product with A ⊗ conj(A), since numpy is slow on many tiny matrices.
+    both = np.einsum("bik,bjl->bklij", basis, basis.conj()).reshape(bins, rank**2, rank**2)
+    return np.asarray(matrices.reshape(bins, frames, rank**2) @ both).reshape(matrices.shape)
 
 
 def _dot(left: Array, right: Array) -> Array:

@@ -13,6 +13,11 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
+def matvec(matrices: Array, vectors: Array) -> Array:
+    result: Array = (matrices @ vectors[..., None])[..., 0]
+    return result
+
+
 def power(values: Array) -> Array:
     result: Array = values.real**2 + values.imag**2
     return result

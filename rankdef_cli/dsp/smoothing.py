@@ -1,6 +1,7 @@
 """Averages along frames and bins."""
 
 import functools
+from itertools import pairwise
 
 import numpy as np
 
@@ -36,10 +37,12 @@ def smooth(values: Array, alpha: float, last: Array | float = 0.0) -> Array:
 
 
 def moving_mean(values: Array, width: int) -> Array:
-    """A centred mean of a 1-D array, over fewer values at its ends."""
-    sums, index = np.r_[0, np.cumsum(values, dtype=float)], np.arange(len(values))
-    low, high = np.maximum(index - width // 2, 0), np.minimum(index + width // 2 + 1, len(values))
-    result: Array = (sums[high] - sums[low]) / (high - low)
+    """A centred mean along the last axis, over fewer values at its ends."""
+    count = values.shape[-1]
+    sums, index = np.zeros((*values.shape[:-1], count + 1)), np.arange(count)
+    np.cumsum(values, -1, float, sums[..., 1:])
+    low, high = np.maximum(index - width // 2, 0), np.minimum(index + width // 2 + 1, count)
+    result: Array = (sums[..., high] - sums[..., low]) / (high - low)
     return result
 
 
@@ -50,3 +53,8 @@ def blur(values: Array) -> Array:
     result[..., :-1] += values[..., 1:]
     result[..., [0, -1]] += values[..., [0, -1]]
     return result / 4
+
+
+def runs(labels: Array) -> list[tuple[int, int]]:
+    """The start and stop of each run of equal `labels`."""
+    return list(pairwise([0, *(1 + np.flatnonzero(np.diff(labels))).tolist(), len(labels)]))

@@ -97,7 +97,10 @@ class Stft:
         """
         count, parts = spectrum.shape[1], -(-self.size // self.hop)
         frames = np.fft.irfft(
-            spectrum.T, norm="ortho", out=np.empty((count, self.size), spectrum.real.dtype)
+            spectrum.T,
+            self.size,
+            norm="ortho",
+            out=np.empty((count, self.size), spectrum.real.dtype),
         )
         frames *= self.synthesis_window.astype(frames.dtype)
         sums = np.zeros((count + parts, self.hop), frames.dtype)

@@ -5,7 +5,12 @@ All arrays are (bins, frames).
 
 import numpy as np
 
+from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.types import Array
+
+_NOISE_ALONE = 1.82  # exp E[log(1 + x)] for the exponential x of a bin that holds no speech
+_BAND_SHARE = 0.6  # of log γ
+_BAND_TRUST = 0.7  # of its excess over that; the rest is error in φ_RE
 
 
 def direct_gain(speech_psd: Array, residual_psd: Array, *, floor: float) -> Array:
@@ -30,6 +35,18 @@ def decision_directed_gain(
         np.maximum(1 - 1 / (gain + beta * previous), floor, out=gain)
         previous = gain * gain * ratio
     return gains.T, previous
+
+
+def band_gain(gain: Array, ratios: Array, *, width: int, floor: float) -> Array:
+    """Draw the γ of `gain` towards that of the `width` bins around each, in the log domain.
+
+    Not in the paper. One cell's |beam|² / φ_RE, in `ratios`, is a rough guess, and a gain that
+    follows it roughens the speech. A band's geometric mean is steady.
+    """
+    means = moving_mean(np.log1p(ratios).T, width).T.astype(gain.dtype)
+    band = np.maximum(np.exp(np.minimum(means, 30)) - _NOISE_ALONE, 0.1) * _BAND_TRUST
+    odds = band * (gain / ((1 + 1e-6 - gain) * band)) ** (1 - _BAND_SHARE)
+    return np.asarray(np.maximum(odds / (1 + odds), floor))
 
 
 def discount_leakage(residual_psd: Array, speech_psd: Array, noise_psd: Array) -> Array:

@@ -1,1 +1,1 @@
-"""From frames to a Model: channels, noise frames, talkers, predictor, steering and noise basis."""
+"""From spectra to a Model: pauses, places, talkers, predictor, steering and noise basis."""

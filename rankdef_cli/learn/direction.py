@@ -1,14 +1,18 @@
-"""Where a learned steering vector points, given the microphone positions."""
+"""What known microphone positions add: where a learned steering vector points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rankdef_cli.dsp.acoustics import SPEED_OF_SOUND, path_lengths
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import Warn
 from rankdef_cli.learn.steering import fit_delays, phases
+from rankdef_cli.settings import Settings
 
+_CONTRADICTED = 0.6  # a Direction's fit, below which no direction explains the recording
+_AGREES = 0.85  # of the best direction's fit
 _SEARCH_BINS = 96
 _DISTANCES = (None, 1.0, 0.5)  # metres, tried when none is given
 
@@ -18,6 +22,49 @@ class Direction:
     azimuth: float  # degrees
     elevation: float
     fit: float = 1.0  # near 1 if it explains the phases as well as any delays do
+
+
+@dataclass(frozen=True)
+class Locator:
+    """Each method takes a steering vector, (bins, N), and the trust in each of its bins."""
+
+    positions: Array  # about the array's centre, (N, 3)
+    frequencies: Array
+    settings: Settings
+
+    def of(self, rows: Array | list[int]) -> "Locator":
+        return replace(self, positions=self.positions[rows])
+
+    def points_at_doa(self, steering: Array, trust: Array) -> bool:
+        near = self._find(steering, trust, self.settings.doa)
+        return near.fit >= _AGREES * self._find(steering, trust, None).fit
+
+    def locate(self, steering: Array, trust: Array, warn: Warn) -> Direction | None:
+        """The direction, with a warning if the recording belies the positions."""
+        if len(self.positions) < 2:
+            return None
+        doa = self.settings.doa
+        near = None if doa is None else self._find(steering, trust, doa)
+        if near and near.fit >= _AGREES:
+            return near
+        best = self._find(steering, trust, None)
+        if best.fit < _CONTRADICTED:
+            warn(
+                f"the recording contradicts the geometry of --array (no direction fits better than "
+                f"{max(best.fit, 0):.0%}); check the channel order, the shape and the units"
+            )
+        return near if near and near.fit >= _AGREES * best.fit else best
+
+    def _find(self, steering: Array, trust: Array, azimuth: float | None) -> Direction:
+        return find_direction(
+            steering,
+            trust,
+            self.frequencies,
+            self.positions,
+            azimuth=azimuth,
+            elevation=self.settings.elevation,
+            distance=self.settings.distance,
+        )
 
 
 def find_direction(

@@ -1,9 +1,11 @@
 """What is learned from a recording, and all that the filter needs to know about it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from rankdef_cli.dsp.prediction import prediction_error
 from rankdef_cli.dsp.types import Array
 
 
@@ -22,43 +24,65 @@ class Predictor:
         """How many frames back it looks."""
         return int(self.taps.max()) + self.delay - 1 if self.taps.any() else 0
 
-    def of(self, band: slice) -> Array:
-        """The coefficients of some bins, without the zeros that they all start with."""
+    @classmethod
+    def joined(cls, bands: Sequence["Predictor"]) -> "Predictor":
+        order = max(band.coefficients.shape[1] for band in bands)
+        padded = [
+            np.pad(band.coefficients, ((0, 0), (order - band.coefficients.shape[1], 0), (0, 0)))
+            for band in bands
+        ]
+        taps = np.concatenate([band.taps for band in bands])
+        return cls(np.concatenate(padded), taps, bands[0].delay)
+
+    def of(self, bins: slice | Array) -> "Predictor":
+        """For some bins, without the zeros that they all start with."""
         _, order, mics = self.coefficients.shape
-        return self.coefficients[band, order - self.taps[band].max() * mics :]
+        taps = self.taps[bins]
+        return Predictor(self.coefficients[bins, order - taps.max() * mics :], taps, self.delay)
+
+    def error(self, spectra: Array, start: int = 0) -> Array:
+        """What is left of the frames from `start` on."""
+        return prediction_error(spectra, self.coefficients, delay=self.delay, start=start)
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """For N microphones. With a predictor, the other parts describe its output."""
+    """y = Σ_k g_k s_k + r + V s_v, for N microphones and the K places that talkers speak from.
+
+    With a predictor, the other parts describe its output. The place that speaks most is first.
+    """
 
     predictor: Predictor
-    steering: Array  # g, (bins, N)
+    steering: Array  # g_k, (K, bins, N)
     coherence: Array  # Γ, 1 at the reference microphone, (bins, N, N)
-    noise_basis: Array  # V, with zero columns past a bin's rank, (bins, N, T)
+    noise_basis: Array  # V, (bins, N, T)
+    ranks: Array  # how many of V's columns are nulled for each place, (K, bins)
     noise_covariance: Array  # of the noise frames, (bins, N, N)
     reference: int  # an index into the N
     idle: bool = False  # there is no talker, so the postfilter stays at its floor
+    # For the turns of places that speak at length, in place of `predictor`, by their index.
+    turn_predictors: Mapping[int, Predictor] = field(default_factory=dict)
 
     @property
-    def ranks(self) -> Array:
-        ranks: Array = self.noise_basis.any(axis=1).sum(1)
-        return ranks
+    def taps(self) -> int:
+        """The most in any bin of any predictor."""
+        return max(int(one.taps.max()) for one in (self.predictor, *self.turn_predictors.values()))
 
-    def beam_weights(self, bins: Array | slice = slice(None)) -> Array:
-        """w of the fixed MVDR beamformer against Γ, (bins, N)."""
-        weights = np.linalg.solve(self.coherence[bins], self.steering[bins, :, None])[..., 0]
-        return np.asarray(weights / np.vecdot(self.steering[bins], weights)[:, None])
+    def basis_for(self, place: int) -> Array:
+        """V, with zero columns past the place's rank in each bin."""
+        used = np.arange(self.noise_basis.shape[2]) < self.ranks[place, :, None, None]
+        return np.asarray(self.noise_basis * used)
 
 
 def idle_model(bins: int, mics: int, reference: int) -> Model:
-    """For a stretch with no talker: the reference microphone, turned down by the postfilter."""
+    """Where there is no talker: the reference microphone, turned down by the postfilter."""
     identity = np.broadcast_to(np.eye(mics, dtype=complex), (bins, mics, mics))
     return Model(
         Predictor.off(bins, mics),
-        identity[:, reference],
+        identity[None, :, reference],
         identity,
         identity[..., :0],
+        np.zeros((1, bins), int),
         0 * identity,
         reference,
         idle=True,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, power, whitener
+from rankdef_cli.dsp.linalg import TINY, adjoint, energy, matvec, power, whitener
 from rankdef_cli.dsp.types import Array
 
 MAX_AUTO_RANK = 2  # higher ranks measure no better, and need an eigendecomposition in every frame
@@ -18,19 +18,22 @@ def rank_limit(mics: int, rank: int | None) -> int:
 
 def noise_basis(
     noise_covariance: Array, steering: Array, coherence: Array, rank: int | None
-) -> Array:
-    """V, (bins, N, T), with zero columns past each bin's rank. A `rank` of None chooses it."""
-    mics = steering.shape[1]
-    limit = rank_limit(mics, rank)
+) -> tuple[Array, Array]:
+    """V, (bins, N, T), and how many of its columns each place can null, (K, bins).
+
+    A `rank` of None takes those that stand out.
+    """
+    limit = rank_limit(steering.shape[2], rank)
     if not limit:
-        return np.zeros((*steering.shape, 0), complex)
+        return np.zeros((*steering.shape[1:], 0), complex), np.zeros(steering.shape[:2], int)
     values, vectors = (x[..., ::-1] for x in np.linalg.eigh(noise_covariance))
-    basis = vectors[..., :limit]
-    upper = np.linalg.qr(whitener(coherence) @ np.dstack([basis, steering])).R
-    shares = power(upper[..., -1]) / power(upper[..., -1]).sum(1, keepdims=True)
-    keep = 1 - shares.cumsum(1)[:, :limit] > MIN_CLEARANCE["auto" if rank is None else "given"]
+    basis, white = vectors[..., :limit], whitener(coherence)
+    aims = matvec(white, steering)
+    inside = power(matvec(adjoint(np.linalg.qr(white @ basis).Q), aims)).cumsum(2)
+    clearance = 1 - inside / energy(aims)[..., None]
+    keep = clearance > MIN_CLEARANCE["auto" if rank is None else "given"]
     if rank is None:
         smaller = np.stack([values[:, t + 1 :].mean(1) for t in range(limit)], 1)
         stands_out = values[:, :limit] > STANDS_OUT * smaller + TINY
         keep &= np.logical_or.accumulate(stands_out[:, ::-1], axis=1)[:, ::-1]
-    return np.asarray(basis * keep[:, None])
+    return basis, keep.sum(2)

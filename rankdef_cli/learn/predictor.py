@@ -4,7 +4,7 @@ import numpy as np
 
 from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.prediction import fit_predictor
-from rankdef_cli.dsp.smoothing import blur
+from rankdef_cli.dsp.smoothing import blur, runs
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.model import Predictor
@@ -44,47 +44,47 @@ def reach(stft: Stft, mics: int, settings: Settings) -> int:
     return taps + _delay(stft) - 1 if taps else 0
 
 
-def blank_predictor(
+def tap_counts(
     stft: Stft, mics: int, frames: int, share: float, closeness: float, settings: Settings
-) -> Predictor:
-    """With `share` of the taps that this many frames can support."""
+) -> Array:
+    """For each bin, `share` of the taps that this many frames can support."""
     independent = frames * min(1, 4 * stft.hop / stft.size)
     most = min(_longest(mics, settings), independent // (_FRAMES_AN_INPUT * mics))
-    taps = np.round(
-        most * share * _between(_LENGTH, closeness) * np.interp(stft.frequencies, *_TAPER)
-    ).astype(int)
-    return Predictor(
-        np.zeros((len(taps), taps.max() * mics, mics), np.complex64), taps, _delay(stft)
-    )
+    taper = np.interp(stft.frequencies, *_TAPER)
+    return np.asarray(np.round(most * share * _between(_LENGTH, closeness) * taper), int)
 
 
-def fit_band(
-    predictor: Predictor,
-    band: slice,
-    spectra: Array,
-    variance: Array,
-    frames: Array,
-    closeness: float,
-) -> None:
-    """Fill in a band of `predictor` from its spectra, at `frames`. `variance` is λ."""
-    mics, loading = spectra.shape[2], 10 ** _between(_LOG_LOADING, closeness)
-    variance = (variance + _between(_SMOOTHING, closeness) * (blur(variance) - variance)).take(
-        frames, 1
+def learn_predictor(
+    spectra: Array, variance: Array, frames: Array, taps: Array, closeness: float, stft: Stft
+) -> Predictor:
+    """For some bins, each with its `taps`, fitted at `frames`. `variance` is λ."""
+    bins, _, mics = spectra.shape
+    coefficients = np.zeros((bins, taps.max() * mics, mics), np.complex64)
+    if not taps.any():
+        return Predictor(coefficients, taps, _delay(stft))
+    loading = 10 ** _between(_LOG_LOADING, closeness)
+    smoothed = variance + _between(_SMOOTHING, closeness) * (blur(variance) - variance)
+    variance = smoothed.take(frames, 1)
+    relative = variance / (variance.mean(1, keepdims=True) + TINY) + 1e-7
+    weights = relative ** -_between(_SHARPNESS, closeness)
+    for row in np.flatnonzero(taps):
+        fitted, gain = fit_predictor(
+            spectra[row], frames, weights[row], taps=taps[row], delay=_delay(stft), loading=loading
+        )
+        # A fit that gains no more than chance would only add echoes of its own.
+        earned = gain / (_CHANCE * len(fitted) / len(frames)) - 1
+        coefficients[row, -len(fitted) :] = fitted * np.clip(
+            earned, 0, _between(_SUBTRACTED, closeness)
+        )
+    return Predictor(coefficients, taps, _delay(stft))
+
+
+def turn_errors(spectra: Array, predictors: dict[int | None, Predictor], holders: Array) -> Array:
+    """What is left of each frame by the predictor of its turn's holder, or else by that of None."""
+    if len(predictors) == 1:
+        return predictors[None].error(spectra)
+    turns = (
+        predictors.get(holders[start], predictors[None]).error(spectra[:, :stop], start)
+        for start, stop in runs(holders)
     )
-    weights = (variance / (variance.mean(1, keepdims=True) + TINY) + 1e-7) ** -_between(
-        _SHARPNESS, closeness
-    )
-    for row, taps in enumerate(predictor.taps[band]):
-        if taps:
-            fitted, gain = fit_predictor(
-                spectra[row],
-                frames,
-                weights[row],
-                taps=taps,
-                delay=predictor.delay,
-                loading=loading,
-            )
-            # A fit that gains no more than chance would only add echoes of its own.
-            earned = gain / (_CHANCE * taps * mics / len(frames)) - 1
-            fitted *= min(max(earned, 0), _between(_SUBTRACTED, closeness))
-            predictor.coefficients[band][row, -taps * mics :] = fitted
+    return np.concatenate(list(turns), axis=1)

@@ -1,147 +1,126 @@
-"""Learning in rounds: the predictor, then the beam, then the pauses.
+"""One round of learning in some bins: the predictor, then Γ, then the steering, then the beams.
 
-The predictor weights each frame by the inverse of the speech power in it. The beam's output is the
-best estimate of that power, so each part improves the other.
+The predictor weights each frame by the inverse of the speech power in it. The beams give the best
+estimate of that power, so each part improves the other.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, covariance, energy, loaded, power, transform, whitener
-from rankdef_cli.dsp.prediction import prediction_error
+from rankdef_cli.dsp.linalg import TINY, covariance, energy, loaded, matvec, transform, whitener
+from rankdef_cli.dsp.mixture import beam_powers, likelihood_ratios, posteriors
 from rankdef_cli.dsp.smoothing import blur
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.learn.model import Predictor
-from rankdef_cli.learn.noise_frames import (
-    find_pauses,
-    frame_levels,
-    level_bins,
-    usual_level,
-)
-from rankdef_cli.learn.predictor import blank_predictor, fit_band, reach
+from rankdef_cli.learn.pauses import find_pauses, frame_levels, usual_level
+from rankdef_cli.learn.places import ACTIVE, direct_weights
 from rankdef_cli.learn.steering import principal_steering
 from rankdef_cli.learn.window import Window
-from rankdef_cli.parallel import Workers
-from rankdef_cli.settings import Settings
 
-_PLENTY = 14  # frames for each input of the predictor, past which early rounds fit to every other
-
-
-class Learned(NamedTuple):
-    """By one round. Each is (bins, ...), but `loudness`, which is (bands, frames)."""
-
-    noise_covariance: Array
-    steering: Array
-    ratio: Array  # of speech to noise in the beam
-    speech_power: Array
-    loudness: Array  # the beam's magnitude over its noise, summed over the bins that judge pauses
+_ROUGH_LOADING = 1e-4
 
 
 @dataclass(frozen=True)
-class _Round:
-    """Each band updates its own bins of the predictor, `variance` and `absence`."""
+class Whitened:
+    noise_covariance: Array  # (bins, N, N)
+    whitener: Array  # (bins, N, N)
+    vectors: Array  # z, (bins, frames, N)
+    energies: Array  # |z|², (bins, frames)
 
-    window: Window
-    loading: float
-    closeness: float
-    index: Array  # the frames to learn from, each run of them with its past
-    noise: Array  # masks over `index`
+    def aims(self, steering: Array) -> Array:
+        """Steering vectors (K, bins, N) in these coordinates, at unit length."""
+        aims = matvec(self.whitener, steering)
+        return np.asarray(aims / np.sqrt(energy(aims))[..., None])
+
+
+@dataclass(frozen=True)
+class Presence:
+    """What the talkers' beams hold, in units of the noise. Each is (bins, frames)."""
+
     speech: Array
-    fit_at: Array | None  # None keeps the predictor as it is
-    predictor: Predictor
-    variance: Array  # λ: the speech power, in units of the noise, (bins, index)
-    absence: Array  # how surely there is no speech, (bins, index)
-
-    def __call__(self, band: slice) -> Learned:
-        spectra, predictor = self.window.spectra[band].take(self.index, 1), self.predictor
-        if self.fit_at is not None:
-            fit_band(predictor, band, spectra, self.variance[band], self.fit_at, self.closeness)
-        spectra = prediction_error(spectra, predictor.of(band), delay=predictor.delay, start=0)
-        weights = np.maximum(
-            self.absence[band].compress(self.noise, 1), self.window.given[self.index[self.noise]]
-        )
-        noise = covariance(spectra.compress(self.noise, 1), weights)
-        white = whitener(loaded(noise, self.loading))
-        steering, speech_power = principal_steering(
-            covariance(spectra.compress(self.speech, 1)), noise
-        )
-
-        # In whitened coordinates the MVDR is a projection, and what it leaves is interference.
-        aim = (white @ steering[..., None])[..., 0]
-        noise_power, whitened = 1 / energy(aim), transform(white, spectra)
-        beam = power(
-            transform((aim.conj() * np.sqrt(noise_power)[:, None])[:, None], whitened)[..., 0]
-        )
-        rest = np.maximum(energy(whitened) - beam, 0) / max(spectra.shape[2] - 1, 1)
-        self.variance[band] = beam + 2 * rest + 1
-        # A pause may hold speech in a few bins. Noise is no louder in the beam than off it.
-        heard = blur(blur(beam))
-        expected = blur(blur(rest)) + usual_level(
-            heard, self.noise, self.window.given[self.index], self.window.stft
-        )
-        self.absence[band] = ((expected + TINY) / np.maximum(heard, expected + TINY)) ** 2
-        loudness = np.sqrt(beam[level_bins(self.window.stft)[band]]).sum(0, keepdims=True)
-        return Learned(noise, steering, speech_power / noise_power, speech_power, loudness)
+    variance: Array  # λ, for the predictor
+    absence: Array  # how surely there is no speech
 
 
-def _shares(passes: int, restart: bool) -> list[float | None]:
-    """Each round's share of the taps; None fits no predictor. Early rounds need only a rough λ."""
-    return [1 if 2 * n >= passes - 1 else 0.5 for n in range(passes)] if restart else [None, 1]
+def first_presence(spectra: Array, pauses: Array, window: Window) -> Presence:
+    """With no beam yet, the microphones' power stands for the speech."""
+    powers = energy(spectra)
+    powers /= powers.mean(1, keepdims=True) + TINY
+    usual = 2 * usual_level(powers, pauses, window.given, window.stft) + TINY
+    absence = (usual / np.maximum(powers, usual)) ** 2
+    return Presence(powers, powers, np.maximum(absence, window.given))
 
 
-def run_rounds(
-    window: Window,
-    frames: Array,
-    noise: Array,
-    closeness: float,
-    known: Predictor | None,
-    settings: Settings,
-    workers: Workers,
-) -> tuple[Predictor, Learned, Array]:
-    """The last round's predictor, its statistics, and the mask of the noise frames that it used."""
-    stft, (bins, count, mics) = window.stft, window.spectra.shape
-    past = reach(stft, mics, settings)
-    index = np.flatnonzero(np.convolve(frames, np.ones(past + 1))[past:])
-    usable = frames & window.whole_past(past)
-    rows = np.flatnonzero(usable[index])
-    variance = np.concatenate(
-        workers.split(lambda band: energy(window.spectra[band]).take(index, 1), bins, count * mics)
-    )
-    variance /= variance.mean(1, keepdims=True) + TINY
-    usual = 2 * usual_level(variance, (noise & frames)[index], window.given[index], stft) + TINY
-    absence, levels = (usual / np.maximum(variance, usual)) ** 2, np.zeros(count)
+def whiten(spectra: Array, pauses: Array, weights: Array, loading: float) -> Whitened:
+    """By the covariance of the `pauses`, whose cells have `weights`."""
+    noise = covariance(spectra.compress(pauses, 1), weights.compress(pauses, 1))
+    white = whitener(loaded(noise, loading))
+    vectors = transform(white, spectra)
+    return Whitened(noise, white, vectors, energy(vectors) + TINY)
 
-    shares = _shares(settings.passes, restart=known is None and past > 0)
-    predictor = known or Predictor.off(bins, mics)
-    for number, share in enumerate(shares, 1):
-        if share:
-            predictor = blank_predictor(stft, mics, len(rows), share, closeness, settings)
-        fit_at = rows if share and predictor.taps.any() else None
-        if (
-            fit_at is not None
-            and number < len(shares)
-            and len(rows) > _PLENTY * predictor.taps.max() * mics
-        ):
-            fit_at = rows[number % 2 :: 2]
-        used = noise & (usable if (noise & usable).sum() > 2 else frames)
-        speech = frames & ~used & (usable | ~noise)
-        work = _Round(
-            window,
-            settings.loading,
-            closeness,
-            index,
-            used[index],
-            speech[index],
-            fit_at,
-            predictor,
-            variance,
-            absence,
-        )
-        learned = Learned(
-            *map(np.concatenate, zip(*workers.split(work, bins, len(index) * mics), strict=True))
-        )
-        levels[index] = frame_levels(learned.loudness.sum(0), stft)
-        noise = find_pauses(levels, frames, window.given, stft, mics)
-    return predictor, learned, used
+
+def rough_pauses(
+    spectra: Array, sound: Array, given: Array, stft: Stft
+) -> tuple[Array, Array, Whitened]:
+    """The pauses, each frame's level, and the whitened spectra, knowing no place.
+
+    Whitening by the pauses makes speech stand out, which finds better pauses.
+    """
+
+    def levels_of(powers: Array) -> Array:
+        """A geometric mean over the bins, which a few loud tones do not move."""
+        return frame_levels(np.exp(np.log(powers / mics).mean(0) / 2), stft)
+
+    mics, trusted, weights = spectra.shape[2], given & sound, np.ones(spectra.shape[:2], np.float32)
+    pauses = trusted
+    if not trusted.any():
+        pauses = find_pauses(levels_of(energy(spectra) + TINY), sound, given, stft, mics)
+    for _ in range(2 if trusted.any() else 4):
+        white = whiten(spectra, pauses, weights, _ROUGH_LOADING)
+        levels = levels_of(white.energies)
+        pauses = find_pauses(levels, sound, given, stft, mics, sparing=True)
+        # A bin that is loud in a pause probably holds speech.
+        usual = np.median(white.energies.compress(pauses, 1), axis=1, keepdims=True)
+        weights = np.minimum(1, usual / white.energies) * (0.3 if trusted.any() else 1)
+        weights = np.maximum(trusted, weights)
+    return pauses, levels, white
+
+
+def cell_shares(white: Whitened, steering: Array, activity: Array) -> tuple[Array, Array]:
+    """Each place's beam power, and its posterior. Both are (K, bins, frames)."""
+    beams = beam_powers(white.vectors, white.aims(steering))
+    ratios = likelihood_ratios(beams, white.energies, steering.shape[2])
+    return beams, posteriors(ratios, activity)
+
+
+def first_shares(activity: Array, bins: int) -> Array:
+    """With no steering yet, a place holds all the bins of the frames that it is active in."""
+    return np.broadcast_to(activity[:, None] ** 2, (len(activity), bins, activity.shape[1]))
+
+
+def fit_steering(
+    spectra: Array, white: Whitened, shares: Array, activity: Array, stft: Stft
+) -> tuple[Array, Array]:
+    """Each place's unit steering vector and its power, from the cells that it has `shares` in."""
+    weights = direct_weights(white.energies, spectra.shape[2], stft)
+    covariances = [
+        covariance(spectra.compress(on, 1), (share.compress(on, 1) * weights.compress(on, 1)))
+        for share, on in zip(shares, activity >= ACTIVE * activity.max(1)[:, None], strict=True)
+    ]
+    return principal_steering(np.array(covariances), white.noise_covariance)
+
+
+def find_presence(
+    white: Whitened, beams: Array, shares: Array, pauses: Array, window: Window
+) -> Presence:
+    """From the talkers' `beams` and `shares`. In whitened coordinates a beam is a projection."""
+    speech = beams[0]
+    if len(beams) > 1:
+        speech = np.einsum("kbf,kbf->bf", beams, shares) / (shares.sum(0) + TINY)
+    rest = np.maximum(white.energies - speech, 0) / max(white.vectors.shape[2] - 1, 1)
+    # A pause may hold speech in a few bins. Noise is no louder in the beam than off it.
+    heard = blur(blur(speech))
+    expected = blur(blur(rest)) + usual_level(heard, pauses, window.given, window.stft) + TINY
+    absence = (expected / np.maximum(heard, expected)) ** 4
+    return Presence(speech, speech + 2 * rest + 1, np.maximum(absence, window.given))

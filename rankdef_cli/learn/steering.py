@@ -2,27 +2,37 @@
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, adjoint, energy, loaded, mean_diagonal, power, whitener
+from rankdef_cli.channels.selection import ChannelMap
+from rankdef_cli.dsp.linalg import (
+    TINY,
+    adjoint,
+    energy,
+    loaded,
+    matvec,
+    mean_diagonal,
+    power,
+    whitener,
+)
 from rankdef_cli.dsp.types import Array
 
 _OVERSAMPLING = 16  # of the cross-correlation that gives the delays
 _OWN_COLOUR = 0.3  # how much of the reference's own response is kept: a sum has ripples too
+_APART = 10.0  # dB between microphones that no compact array shows
 SPEECH_BAND = (100.0, 8000.0)  # Hz
 
 
-def principal_steering(speech_covariance: Array, noise_covariance: Array) -> tuple[Array, Array]:
-    """The direction in which speech most exceeds noise: unit vectors, (bins, N), and their
-    power, (bins,).
+def principal_steering(speech_covariances: Array, noise_covariance: Array) -> tuple[Array, Array]:
+    """Where each place's speech most exceeds the noise: unit vectors (K, bins, N), and their power.
 
     Noise far below the speech is not whitened, or faint echoes would outweigh the direct sound.
     """
-    floor = (
-        1e-4 * mean_diagonal(speech_covariance)[:, None, None] * np.eye(speech_covariance.shape[1])
-    )
+    level = mean_diagonal(speech_covariances).max(0)
+    floor = 1e-4 * level[:, None, None] * np.eye(noise_covariance.shape[1])
     white = whitener(loaded(noise_covariance + floor, 1e-6))
-    values, vectors = np.linalg.eigh(white @ (speech_covariance + floor) @ adjoint(white))
-    steering = np.linalg.solve(white, vectors[..., -1:])[..., 0]
-    return steering / np.sqrt(energy(steering))[:, None], values[:, -1].clip(0) * energy(steering)
+    values, vectors = np.linalg.eigh(white @ (speech_covariances + floor) @ adjoint(white))
+    steering = matvec(np.linalg.inv(white), vectors[..., -1])
+    lengths = energy(steering)
+    return steering / np.sqrt(lengths)[..., None], values[..., -1].clip(0) * lengths
 
 
 def trust(ratios: Array, frequencies: Array) -> Array:
@@ -51,6 +61,31 @@ def fit_delays(steering: Array, weights: Array, reference: int) -> Array:
         direct = signs * np.exp(-2j * np.pi * np.outer(np.arange(bins), lags) / length)
         common = np.vecdot(direct, steering)
     return np.asarray(direct * direct[:, reference, None].conj())
+
+
+def scaled_steering(
+    steering: Array,
+    weights: Array,
+    speech_power: Array,
+    noise_covariance: Array,
+    channels: ChannelMap,
+    *,
+    fixed: bool,
+) -> Array:
+    """A place's unit steering vectors, scaled to the reference microphone.
+
+    Unless that is `fixed`, a place that is far nearer to one microphone is scaled to that one.
+    """
+    heard, noise = (
+        10 * np.log10(powers + TINY) @ weights / weights.sum()
+        for powers in (power(steering).T, np.einsum("bii->ib", noise_covariance).real)
+    )
+    # A gain changes only the level, and a noise nearby only the SNR. A talker nearby changes both.
+    best, levels = int(np.argmax(heard - noise)), heard - 20 * np.log10(channels.gains)
+    if fixed or min(np.ptp(heard - noise), levels[best] - levels.min()) < _APART:
+        return direct_sound_steering(steering, weights, speech_power, channels.reference)
+    own = np.where(np.abs(steering[:, best]) > 1e-4, steering[:, best], 1e-4)
+    return np.asarray(steering / own[:, None] * (channels.gains[best] * channels.scale))
 
 
 def direct_sound_steering(

@@ -4,26 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rankdef_cli.channels.selection import ChannelMap
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 
-
-@dataclass(frozen=True)
-class Layout:
-    """Which of the chosen channels are in use, and how they are scaled."""
-
-    rows: tuple[int, ...]
-    gains: tuple[float, ...]
-    reference: int  # an index into `rows`
-    scale: float  # takes the scaled channels back to the level of the recording's first reference
-
-    def apply(self, samples: Array) -> Array:
-        """(chosen, samples) to (mics, samples) in single precision, in place where it can."""
-        picked = samples if len(self.rows) == len(samples) else samples[list(self.rows)]
-        if not all(1e-30 < gain < 1e30 for gain in self.gains):
-            picked = picked.astype(np.float64)
-        picked *= np.array(self.gains, picked.dtype)[:, None]
-        return picked.astype(np.float32, copy=False)
+_BAND = (200.0, 5500.0)  # Hz
+_BINS, _MICS = 64, 8
 
 
 @dataclass(frozen=True)
@@ -32,7 +18,7 @@ class Window:
 
     spectra: Array
     stft: Stft
-    layout: Layout
+    channels: ChannelMap
     start: int  # the index of the recording's first frame here
     first: int  # that frame's number in the recording
     sound: Array  # frames with no digital silence in them
@@ -51,6 +37,22 @@ class Window:
     @property
     def has_given_noise(self) -> bool:
         return bool((self.given & self.sound).any())
+
+    def sample(self) -> tuple[Array, Array, Array]:
+        """A few bins and microphones, which are enough to tell who is heard, and their spectra."""
+        frequencies, top = self.stft.frequencies, min(_BAND[1], 0.45 * self.stft.rate)
+        inside = np.flatnonzero((frequencies >= _BAND[0]) & (frequencies <= top))
+        picks, rows = (
+            np.linspace(0, n - 1, min(n, most)).round().astype(int)
+            for n, most in ((len(inside), _BINS), (self.spectra.shape[2], _MICS))
+        )
+        bins = inside[picks]
+        return bins, rows, np.stack([self.spectra[b].take(rows, 1) for b in bins])
+
+    def predictable(self, frames: Array, reach: int) -> Array:
+        """Those of the mask `frames` that have a whole past; if hardly any has, all with sound."""
+        whole: Array = frames & self.whole_past(reach)
+        return whole if whole.sum() > 2 else frames & self.sound
 
     def whole_past(self, frames: int) -> Array:
         """Frames with sound that follow this many others."""

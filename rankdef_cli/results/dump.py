@@ -13,7 +13,9 @@ from rankdef_cli.io.outputs import Outputs
 from rankdef_cli.learn.model import Model
 from rankdef_cli.learn.noise_basis import rank_limit
 from rankdef_cli.plan import Plan
+from rankdef_cli.results.psds import reference_psds
 from rankdef_cli.settings import Settings
+from rankdef_cli.stream.segments import Segment
 
 FORMAT_VERSION = 1
 
@@ -44,37 +46,40 @@ class PsdDump:
         self._append("frequencies", plan.stft.frequencies)
         self._append("channels", np.array(plan.channels))
 
-    def add(self, filtered: Filtered) -> None:
-        stretch, stft = filtered.stretch, self._plan.stft
-        if stretch.model is not self._model:
-            self._model = stretch.model
-            self._add_model(filtered)
+    def add(self, segment: Segment, filtered: Filtered) -> None:
+        scale, stft = segment.channels.scale, self._plan.stft
+        if segment.model is not self._model:
+            self._model = segment.model
+            self._add_model(segment)
         bins, frames = filtered.gain.shape
         with np.errstate(over="ignore"):  # past single precision, a PSD is infinite
-            density = (stft.density_scale * filtered.scale * filtered.scale).astype(np.float32)
-        self._append("times", stft.centres(stretch.first + np.arange(frames)))
+            density = (stft.density_scale * scale * scale).astype(np.float32)
+        self._append("times", stft.centres(segment.first + np.arange(frames)))
         self._append("gain", filtered.gain.T.astype(np.float32))
-        for name, psd in filtered.psds(self._settings).items():
+        for name, psd in reference_psds(segment.model, filtered.estimates, self._settings).items():
             self._append(name, psd.T.astype(np.float32) * density)
         matrix = np.zeros((frames, bins, self._rank, self._rank), np.complex64)
-        if not is_least_squares(stretch.model, self._settings):
+        if not is_least_squares(segment.model, self._settings):
             estimate = np.asarray(filtered.estimates.noise_psd_matrix).swapaxes(0, 1)
             matrix[..., : estimate.shape[2], : estimate.shape[2]] = (
                 estimate * density[:, None, None]
             )
         self._append("noise_psd_matrix", matrix)
 
-    def _add_model(self, filtered: Filtered) -> None:
-        """Its parts for the channels as recorded: without the learning's gains, and 0 where left
-        out.
-        """
-        model, layout = filtered.stretch.model, filtered.stretch.layout
-        restore = np.zeros((len(self._plan.channels), len(layout.rows)))
-        restore[layout.rows, range(len(layout.rows))] = 1 / layout.scale / np.array(layout.gains)
-        basis = model.noise_basis[..., : self._rank]
+    def _add_model(self, segment: Segment) -> None:
+        """Its parts for the channels as recorded: without their gains, and 0 where left out."""
+        model, channels = segment.model, segment.channels
+        restore = np.zeros((len(self._plan.channels), len(channels.rows)))
+        restore[channels.rows, range(len(channels.rows))] = (
+            1 / channels.scale / np.array(channels.gains)
+        )
+        basis = model.basis_for(0)[..., : self._rank]
         basis = np.pad(basis, ((0, 0), (0, 0), (0, self._rank - basis.shape[2])))
-        self._append("model_starts", np.array([filtered.stretch.first]))
-        self._append("steering", (model.steering @ restore.T)[None])
+        self._append("model_starts", np.array([segment.first]))
+        self._append("steering", model.steering[:1] @ restore.T)
+        number = self._arrays["model_starts"].shape[0] - 1
+        self._append("place_models", np.full(len(model.steering), number))
+        self._append("place_steering", model.steering @ restore.T)
         self._append("noise_basis", (restore @ basis)[None])
         self._append("coherence", (restore @ model.coherence @ restore.T)[None])
 

@@ -27,7 +27,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
         check_plot_name(plot)
         check_distinct([plot], files_read(name, settings))
     with naming(name), open_source(name, warn) as source, Outputs() as outputs:
-        plan = make_plan(source, settings)
+        plan = make_plan(source, settings, psds=bool(plot))
         squares, peaks, clipped = np.zeros((3, source.channels))
 
         def read(count: int) -> Array:
@@ -59,7 +59,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
         }
         for i in range(source.channels)
     ]
-    first = asdict(findings.talkers[0]) if findings.talkers else {}
+    first = asdict(findings.models[0]) if findings.models else {}
     return {
         "format_version": FORMAT_VERSION,
         "input": describe_input(source, findings),
@@ -79,7 +79,7 @@ def _decibels(amplitude: float) -> float | None:
 
 
 def _advice(findings: Findings, rate: int, clipped_share: float) -> Iterator[str]:
-    if not findings.talkers:
+    if not findings.models:
         yield (
             "No talker was found. Check that this is the right file, and that the microphones "
             "were on."
@@ -100,7 +100,7 @@ def _advice(findings: Findings, rate: int, clipped_share: float) -> Iterator[str
         yield "Four or more microphones would remove much more."
     if clipped_share > 1e-4:
         yield "The recording clips, which cannot be undone. Record at a lower gain."
-    if (findings.talkers[0].snr_db or 0) < 0:
+    if (findings.models[0].snr_db or 0) < 0:
         yield (
             "The noise is louder than the talker. "
             "Give --lead-in or --noise to be sure that the right sound is kept, and move "

@@ -13,7 +13,9 @@ from rankdef_cli.errors import SettingsError, printable, require
 from rankdef_cli.filtering import Filtered
 from rankdef_cli.findings import Findings
 from rankdef_cli.io.outputs import is_stream
+from rankdef_cli.results.psds import reference_psds
 from rankdef_cli.settings import Settings
+from rankdef_cli.stream.segments import Segment
 
 MAX_COLUMNS = 2048  # when a picture has this many, pairs of them are merged
 _RANGE_DB = 70
@@ -43,15 +45,15 @@ class Overview:
         self._width = 1  # frames in a column
         self._scale: float | None = None
 
-    def add(self, filtered: Filtered) -> None:
-        stretch, psds = filtered.stretch, filtered.psds(self._settings)
-        frames = stretch.first + np.arange(filtered.gain.shape[1])
+    def add(self, segment: Segment, filtered: Filtered) -> None:
+        psds = reference_psds(segment.model, filtered.estimates, self._settings)
+        frames = segment.first + np.arange(filtered.gain.shape[1])
         while frames[-1] >= MAX_COLUMNS * self._width:
             for array in (self._sums, self._counts):
                 array[: MAX_COLUMNS // 2] = array[::2] + array[1::2]
                 array[MAX_COLUMNS // 2 :] = 0
             self._width *= 2
-        heard = power(stretch.spectra[:, stretch.start :, stretch.layout.reference])
+        heard = power(segment.spectra[:, segment.start :, segment.channels.reference])
         panels = np.stack(
             [
                 heard,
@@ -62,11 +64,13 @@ class Overview:
             ]
         )
         if heard.any():
-            self._scale = self._scale or filtered.scale
-            panels *= min(filtered.scale / self._scale, 1e12) ** 2
+            self._scale = self._scale or segment.channels.scale
+            panels *= min(segment.channels.scale / self._scale, 1e12) ** 2
         columns, starts = np.unique(frames // self._width, return_index=True)
         self._sums[columns] += np.add.reduceat(panels, starts, axis=2).transpose(2, 0, 1)
-        self._counts[columns] += np.add.reduceat(np.c_[np.ones(len(frames)), stretch.noise], starts)
+        self._counts[columns] += np.add.reduceat(
+            np.c_[np.ones(len(frames)), segment.pauses], starts
+        )
 
     def draw(self, file: IO[bytes], title: str, findings: Findings) -> None:
         stft, used = self._stft, np.count_nonzero(self._counts[:, 0])

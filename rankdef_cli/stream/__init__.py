@@ -1,1 +1,1 @@
-"""From blocks of samples to Stretches: runs of frames, each with the Model to filter it by."""
+"""From blocks of samples to Segments: runs of frames, each with the Model to filter it by."""

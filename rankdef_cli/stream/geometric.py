@@ -1,89 +1,125 @@
-"""Stretches of one Model from the geometry: learned once, and the rest streams through it."""
+"""Segments of one Model from the geometry: learned once, and the rest streams through it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
-from rankdef_cli.learn.aim import Aim
-from rankdef_cli.learn.direction import Direction
+import numpy as np
+
+from rankdef_cli.channels.selection import ChannelMap
+from rankdef_cli.errors import Warn
+from rankdef_cli.findings import Findings
+from rankdef_cli.learn.direction import Direction, Locator
 from rankdef_cli.learn.geometric import geometric_model
+from rankdef_cli.learn.given_noise import check_given_noise
+from rankdef_cli.learn.learner import learn
 from rankdef_cli.learn.model import Model
 from rankdef_cli.learn.predictor import reach
-from rankdef_cli.learn.survey import probe, survey
-from rankdef_cli.learn.talker import learn_talker, sketch_talker
-from rankdef_cli.learn.tracker import MIN_SOUND
-from rankdef_cli.learn.window import Layout, Window
+from rankdef_cli.learn.window import Window
+from rankdef_cli.parallel import Workers
 from rankdef_cli.plan import MIN_SECONDS
-from rankdef_cli.stream.notes import check_given_noise, note_model, note_noise
-from rankdef_cli.stream.stretch import LONGEST, Stretch, idle, pieces, window_spans
-from rankdef_cli.stream.tape import BLOCK_FRAMES
-from rankdef_cli.stream.windows import WindowCutter, window_frames
+from rankdef_cli.settings import Settings
+from rankdef_cli.stream.buffer import BLOCK_FRAMES
+from rankdef_cli.stream.describe import describe_model, describe_noise, snr_db
+from rankdef_cli.stream.segments import LONGEST, Segment, idle_segments, segments_of
+from rankdef_cli.stream.windows import WindowReader
 
 _CHECKED = 4.0  # seconds after the lead-in against which a causal run checks what it was told
 
 
-def geometric_stretches(cutter: WindowCutter, aim: Aim) -> Iterator[Stretch]:
-    tape, stft, settings = cutter.tape, cutter.tape.stft, cutter.settings
+def geometric_segments(
+    reader: WindowReader,
+    locator: Locator,
+    settings: Settings,
+    findings: Findings,
+    warn: Warn,
+    *,
+    live: bool,
+) -> Iterator[Segment]:
+    """With `live`, samples may be arriving in real time, so they are passed on in small blocks."""
+    buffer, stft = reader.buffer, reader.buffer.stft
+    block = min(LONGEST, BLOCK_FRAMES * (1 if live else 1 + reader.length // (4 * BLOCK_FRAMES)))
     told = None if settings.doa is None else Direction(settings.doa % 360, settings.elevation or 0)
     if told and settings.taps == 0:
-        head = min(stft.frames_in(max(settings.lead_in or 0, MIN_SECONDS)) + 1, window_frames(tape))
-        window = cutter.cut(0, tape.reach(head))
+        head = min(stft.frames_in(max(settings.lead_in or 0, MIN_SECONDS)) + 1, reader.length)
+        window = reader.read(0, buffer.reach(head))
         if window.has_given_noise:
-            model = geometric_model(window, aim, told)
-            cutter.findings.noise_source = "given"
-            note_model(cutter, window, model, 0, None, told)
-            check_at = head + stft.frames_in(_CHECKED)
-            yield from _stream(cutter, model, window.layout, 0, aim, check_at)
+            channels, here = window.channels, locator.of(list(window.channels.rows))
+            model, findings.noise_source = geometric_model(window, here, told), "given"
+            describe_model(findings, window, model, 0, None, told)
+            stop, done = head + stft.frames_in(_CHECKED), 0
+            for segment in _stream(reader, model, channels, 0, block, release=False):
+                yield segment
+                if (done := segment.first + len(segment.pauses)) >= stop:
+                    break
+            window = reader.read(0, min(done, stop), channels)
+            snr = _check_causal_run(window, here, reader.workers, warn)
+            findings.models[0] = replace(findings.models[0], snr_db=snr)
+            del window
+            yield from _stream(reader, model, channels, done, block)
             return
     # The noise frames, the direction or a predictor must first be found, in a window with speech.
-    for first, stop, done, until in window_spans(cutter):
-        window = cutter.cut(first, stop)
+    for first, stop, done, until in reader.spans(reach(stft, 1, settings)):
+        window = reader.read(first, stop)
         low, high = (frame + window.start - first for frame in (done, until))
-        if window.undecided.sum() < stft.frames_in(MIN_SOUND):
-            yield from pieces(window, low, high, idle(window), window.given)
+        learned = learn(window, None, None, settings, reader.workers, warn, insist=True)
+        if learned is None:
+            yield from idle_segments(window, low, high)
             continue
-        check_given_noise(cutter, window)
-        looked = survey(probe(window.spectra, stft), window.sound, window.given, stft)
-        talker = learn_talker(window, window.sound, looked.noise, settings, cutter.workers)
-        note_noise(cutter, window, talker)
-        found = aim.locate(window, talker)
-        direction = told or found or Direction(0.0, 0.0)
+        check_given_noise(window, settings, warn)
+        describe_noise(findings, window, learned.heard.levels)
+        channels, here = window.channels, locator.of(list(window.channels.rows))
+        found = here.locate(learned.fit.model.steering[0], learned.fit.trust, warn)
+        direction, pauses = told or found or Direction(0.0, 0.0), learned.heard.pauses
         exact = settings.taps == 0 and window.has_given_noise
-        model = geometric_model(window, aim, direction, None if exact else talker.model)
-        note_model(cutter, window, model, done, talker.snr, direction)
-        yield from pieces(window, low, high, model, window.given if exact else talker.noise)
-        layout = window.layout
+        model = geometric_model(window, here, direction, None if exact else learned.fit.model)
+        describe_model(findings, window, model, done, snr_db(window, pauses), direction)
+        yield from segments_of(window, low, high, model, window.given if exact else pauses)
         del window
-        yield from _stream(cutter, model, layout, until, aim, None)
+        yield from _stream(reader, model, channels, until, block)
         return
 
 
 def _stream(
-    cutter: WindowCutter, model: Model, layout: Layout, done: int, aim: Aim, check_at: int | None
-) -> Iterator[Stretch]:
-    tape, stft = cutter.tape, cutter.tape.stft
-    past = reach(stft, len(layout.rows), cutter.settings)
-    block = (
-        BLOCK_FRAMES
-        if cutter.live
-        else min(LONGEST, BLOCK_FRAMES * (1 + window_frames(tape) // (4 * BLOCK_FRAMES)))
-    )
-    while (stop := tape.reach(done + block)) > done:
-        spectra = cutter.analyse(layout.apply(tape.samples(max(done - past, 0), stop)))
-        yield Stretch(spectra, min(done, past), done, model, layout, cutter.given(done, stop), 0)
+    reader: WindowReader,
+    model: Model,
+    channels: ChannelMap,
+    done: int,
+    block: int,
+    *,
+    release: bool = True,
+) -> Iterator[Segment]:
+    buffer, past = reader.buffer, model.predictor.reach
+    while (stop := buffer.reach(done + block)) > done:
+        spectra = reader.analyse(channels.apply(buffer.samples(max(done - past, 0), stop)))
+        shares, pauses = np.ones((1, stop - done), np.float32), reader.given(done, stop)
+        yield Segment(
+            spectra,
+            min(done, past),
+            done,
+            model,
+            model.predictor,
+            channels,
+            shares,
+            shares[:, :0],
+            pauses,
+        )
         done = stop
-        if check_at and (done >= check_at or (tape.ended and done == tape.end)):
-            _check_causal_run(cutter, cutter.cut(0, min(done, check_at), layout), aim)
-            check_at = None
-        if not check_at:
-            tape.release(done - past)
+        if release:
+            buffer.release(done - past)
 
 
-def _check_causal_run(cutter: WindowCutter, window: Window, aim: Aim) -> None:
-    """A causal run takes its lead-in and geometry on trust, and warns once speech belies them."""
+def _check_causal_run(
+    window: Window, locator: Locator, workers: Workers, warn: Warn
+) -> float | None:
+    """A causal run takes its lead-in and geometry on trust, and warns once speech belies them.
+
+    Returns the SNR, if there is speech to tell it.
+    """
     enough = window.undecided.sum() >= window.stft.frames_in(1)
-    if enough and check_given_noise(cutter, window):
-        talker = sketch_talker(window, window.sound, window.given, cutter.settings, cutter.workers)
-        talkers = cutter.findings.talkers
-        talkers[0] = replace(talkers[0], snr_db=round(talker.snr, 1))
-        if talker.trust.max() > 0.5:
-            aim.locate(window, talker)
+    if not enough or not check_given_noise(window, locator.settings, warn):
+        return None
+    quick = replace(locator.settings, rank=0, passes=1)
+    learned = learn(window, None, None, quick, workers, warn, insist=True)
+    if learned and learned.fit.trust.max() > 0.5:
+        locator.locate(learned.fit.model.steering[0], learned.fit.trust, warn)
+    return snr_db(window, learned.heard.pauses) if learned else None

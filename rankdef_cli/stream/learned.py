@@ -1,65 +1,82 @@
-"""Stretches whose Models follow the talkers, window by window."""
+"""Segments whose Models are learned from the recording, window by window."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from rankdef_cli.learn.aim import Aim
-from rankdef_cli.learn.model import Model
-from rankdef_cli.learn.tracker import Tracker, Turn
+from rankdef_cli.dsp.smoothing import runs
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import Warn
+from rankdef_cli.findings import Findings
+from rankdef_cli.learn.direction import Locator
+from rankdef_cli.learn.given_noise import check_given_noise
+from rankdef_cli.learn.learner import Learned, learn
+from rankdef_cli.learn.places import frame_shares, turn_holders
+from rankdef_cli.learn.predictor import reach
 from rankdef_cli.learn.window import Window
-from rankdef_cli.stream.notes import check_given_noise, note_model, note_noise
-from rankdef_cli.stream.stretch import Stretch, idle, pieces, window_spans
-from rankdef_cli.stream.windows import WindowCutter
+from rankdef_cli.settings import Settings
+from rankdef_cli.stream.describe import describe_model, describe_noise, snr_db
+from rankdef_cli.stream.segments import Segment, idle_segments, segments_of
+from rankdef_cli.stream.windows import WindowReader
 
 
-def learned_stretches(cutter: WindowCutter, aim: Aim | None) -> Iterator[Stretch]:
-    tracker, checked = Tracker(cutter.settings, cutter.workers, aim), False
-
-    def through(first: int, stop: int, done: int, until: int) -> Iterator[Stretch]:
-        nonlocal checked
-        window = cutter.cut(first, stop)
+def learned_segments(
+    reader: WindowReader,
+    locator: Locator | None,
+    settings: Settings,
+    findings: Findings,
+    warn: Warn,
+) -> Iterator[Segment]:
+    learned, checked = None, False
+    for first, stop, done, until in reader.spans(reach(reader.buffer.stft, 1, settings)):
+        window = reader.read(first, stop)
         if not checked and window.undecided.any():
             checked = True
-            if not check_given_noise(cutter, window):
-                cutter.forget_noise()
+            if not check_given_noise(window, settings, warn):
+                reader = replace(reader, noise_spans=(), noise_clips=())
                 window = replace(window, sound=window.own, given=np.zeros_like(window.given))
-        shift, seen = window.start - first, set()
-        for turn in tracker.turns(window, done + shift, until + shift, last=until == stop):
-            talker, noise = turn.talker, window.given
-            if talker and talker.window == first:
-                noise = talker.noise
-                if talker.model not in seen:
-                    note_noise(cutter, window, talker)
-                    direction = aim.locate(window, talker) if aim else None
-                    note_model(
-                        cutter, window, talker.model, turn.start - shift, talker.snr, direction
-                    )
-                    seen.add(talker.model)
-            if not talker and window.undecided[turn.start : turn.stop].any():
-                cutter.warn(
-                    "part of the recording has no talker to learn from, and is only turned down"
+        here = locator and locator.of(list(window.channels.rows))
+        previous, last = learned, until == stop
+        learned = learn(window, previous, here, settings, reader.workers, warn, insist=last)
+        low, high = (frame + window.start - first for frame in (done, until))
+        if learned is None:
+            if window.undecided[low:high].any():
+                warn("part of the recording has no talker to learn from, and is only turned down")
+            yield from idle_segments(window, low, high)
+        else:
+            if previous is None or learned.fit is not previous.fit:
+                model, pauses = learned.fit.model, learned.heard.pauses
+                if not findings.models:
+                    describe_noise(findings, window, learned.heard.levels)
+                direction = (
+                    here.locate(model.steering[0], learned.fit.trust, warn) if here else None
                 )
-            for low, high, model in _runs(window, turn):
-                yield from pieces(window, low, high, model, noise)
-
-    for span in window_spans(cutter):
-        yield from through(*span)
+                describe_model(findings, window, model, done, snr_db(window, pauses), direction)
+            yield from _segments(window, low, high, learned)
+        del window  # before the next is read
 
 
-def _runs(window: Window, turn: Turn) -> Iterator[tuple[int, int, Model]]:
-    """A turn's frames by Model. A predictor needs a past, which silence does not give it."""
-    if not turn.talker:
-        yield turn.start, turn.stop, idle(window)
-        return
-    warm, cold = turn.talker.model, turn.talker.cold
+def _segments(window: Window, low: int, high: int, learned: Learned) -> Iterator[Segment]:
+    """Each turn goes through its holder's predictor, and frames with no past through none."""
+    fit, activity = learned.fit, learned.activity
+    shares, holders = frame_shares(activity, window.stft), turn_holders(activity, window.stft)
+    predictors = [fit.model.predictor, *fit.model.turn_predictors.values()]
+    choice = np.zeros(len(holders), int)
+    for number, place in enumerate(fit.model.turn_predictors, 1):
+        choice[holders == place] = number
+    choice[_lack_a_past(window, max(predictor.reach for predictor in predictors))] = -1
+    predictors.append(fit.no_past.predictor)
+    for start, stop in runs(choice[low:high]):
+        chosen = choice[low + start]
+        model, pauses = fit.no_past if chosen < 0 else fit.model, learned.heard.pauses
+        for segment in segments_of(window, low + start, low + stop, model, pauses, shares):
+            yield replace(segment, predictor=predictors[chosen])
+
+
+def _lack_a_past(window: Window, frames: int) -> Array:
     # Only silence that outlasts a frame counts: after a short dropout most of the past is there.
-    gap = window.stft.size // window.stft.hop
-    heard = np.convolve(window.sound, np.ones(2 * gap + 1))[: len(window.sound)] > 0
+    gap, count = window.stft.size // window.stft.hop, len(window.sound)
+    heard = np.convolve(window.sound, np.ones(2 * gap + 1))[:count] > 0
     heard[: window.start + gap] &= window.sound[: window.start + gap]
-    lacking = np.convolve(~heard, np.ones(warm.predictor.reach + 1))[turn.start : turn.stop] > 0
-    edges = [0, *(1 + np.flatnonzero(np.diff(lacking)) if cold is not warm else ()), len(lacking)]
-    for low, high in itertools.pairwise(edges):
-        yield turn.start + int(low), turn.start + int(high), cold if lacking[low] else warm
+    return np.convolve(~heard, np.ones(frames + 1))[:count] > 0

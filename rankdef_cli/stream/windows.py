@@ -1,103 +1,144 @@
-"""Cut Windows from a Tape: bad channels out, levels evened, known noise attached."""
+"""Read a recording as Windows: bad channels out, levels evened, given noise attached."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from rankdef_cli.channels.selection import ChannelMap, ChannelSelector, silent_runs
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.findings import Findings
-from rankdef_cli.learn.window import Layout, Window
+from rankdef_cli.io.audio_in import Source
+from rankdef_cli.learn.window import Window
 from rankdef_cli.parallel import Workers
+from rankdef_cli.plan import Plan, check_length, read_noise_file
 from rankdef_cli.settings import Settings
-from rankdef_cli.stream.layouts import LayoutChooser, silent_runs
-from rankdef_cli.stream.tape import NoiseTake, Tape
+from rankdef_cli.stream.buffer import BLOCK_FRAMES, NoiseClip, SampleBuffer, read_ahead
+from rankdef_cli.stream.segments import LONGEST, WARM_UP
 
 _LONGEST, _SHORTEST = 33.0, 4.0  # seconds in a window
 _WINDOW_BYTES = 110e6  # of spectra, which sets the length between those
+_LOOKAHEAD = 2.0  # seconds at a window's end that are left to the next, to see a new talker coming
+# Seconds of given noise that go with every window, and that `paper` learns its one Model from.
+_KEPT_NOISE, _PAPER_NOISE = 4.0, 16.0
 
 
-def window_frames(tape: Tape) -> int:
-    stft = tape.stft
-    fitting = _WINDOW_BYTES / (8 * len(stft.frequencies) * tape.mics)
-    return int(np.clip(fitting, stft.frames_in(_SHORTEST), stft.frames_in(_LONGEST)))
-
-
-@dataclass
-class WindowCutter:
-    tape: Tape
-    takes: list[NoiseTake]
-    settings: Settings
-    findings: Findings
+@dataclass(frozen=True)
+class WindowReader:
+    buffer: SampleBuffer
+    selector: ChannelSelector
     workers: Workers
-    warn: Warn
-    live: bool  # the samples may be arriving in real time
-    layouts: LayoutChooser
+    noise_spans: tuple[tuple[float, float], ...]  # seconds
+    noise_clips: tuple[NoiseClip, ...]
+    keep_offsets: bool  # steering by geometry takes the microphones as they are
 
     @property
-    def exact(self) -> bool:
-        """Steering by geometry takes the microphones as they are."""
-        return self.settings.model == "geometry"
+    def length(self) -> int:
+        """The frames in a full window."""
+        stft = self.buffer.stft
+        fitting = _WINDOW_BYTES / (8 * len(stft.frequencies) * self.buffer.mics)
+        return int(np.clip(fitting, stft.frames_in(_SHORTEST), stft.frames_in(_LONGEST)))
+
+    def spans(self, reach: int) -> Iterator[tuple[int, int, int, int]]:
+        """Each window's first and stop frames, then those of the part of it to put out.
+
+        `reach` is how far back a predictor can look.
+        """
+        buffer, stft = self.buffer, self.buffer.stft
+        past = stft.frames_in(WARM_UP) + reach
+        length = max(self.length, 4 * past)
+        lookahead = min(stft.frames_in(_LOOKAHEAD), length // 4)
+        stop = done = 0
+        while not (buffer.ended and done == buffer.end):
+            # The last window reaches back, to learn from as much as the others.
+            wanted = max(done - past, 0) + length
+            while (reached := buffer.reach(min(stop + LONGEST, wanted))) > stop:
+                stop = reached
+                buffer.release(stop - length)
+            until = stop if buffer.reach(stop + 1) == stop else stop - lookahead
+            yield max(stop - length, 0), stop, done, until
+            done = until
 
     def given(self, first: int, stop: int) -> Array:
         """Which of these frames lie wholly in the spans given as noise."""
-        stft, given = self.tape.stft, np.zeros(stop - first, bool)
+        stft, given = self.buffer.stft, np.zeros(stop - first, bool)
         ends = (np.arange(first, stop) + 1) * stft.hop
-        for since, until in self.settings.noise_spans:
-            given |= (ends - stft.size >= round(since * stft.rate)) & (
-                ends <= round(until * stft.rate)
-            )
+        for since, until in self.noise_spans:
+            low, high = round(since * stft.rate), round(until * stft.rate)
+            given |= (ends - stft.size >= low) & (ends <= high)
         return given
 
-    def forget_noise(self) -> None:
-        self.takes = []
-        self.settings = replace(self.settings, lead_in=None, noise=(), noise_file=None)
-        self.findings.lead_in = None
-
-    def cut(self, first: int, stop: int, layout: Layout | None = None) -> Window:
-        stft, (low, high) = self.tape.stft, self.tape.span(first, stop)
-        # A take that lies inside the window is there already. A silent gap follows each other one.
-        takes = [
-            t.samples
-            for t in self.takes
-            if t.start is None or not low <= t.start <= high - t.samples.shape[1]
+    def read(self, first: int, stop: int, channels: ChannelMap | None = None) -> Window:
+        stft, (low, high) = self.buffer.stft, self.buffer.span(first, stop)
+        # A clip that lies inside the window is there already. A silent gap follows each other one.
+        clips = [
+            clip.samples
+            for clip in self.noise_clips
+            if clip.start is None or not low <= clip.start <= high - clip.samples.shape[1]
         ]
-        sizes = [(take.shape[1] // stft.hop + 2) * stft.hop for take in takes]
-        samples = self.tape.samples(first, stop, sum(sizes))
-        for take, position in zip(takes, np.cumsum([0, *sizes]), strict=False):
-            samples[:, position : position + take.shape[1]] = take
-        real = samples[
-            :, sum(sizes) + max(-low, 0) : sum(sizes) + min(high, self.tape.length) - low
-        ]
-        layout = layout or self.layouts.choose(real)
+        sizes = [(clip.shape[1] // stft.hop + 2) * stft.hop for clip in clips]
+        margin = sum(sizes)
+        samples = self.buffer.samples(first, stop, margin)
+        for clip, position in zip(clips, np.cumsum([0, *sizes]), strict=False):
+            samples[:, position : position + clip.shape[1]] = clip
+        own = slice(margin + max(-low, 0), margin + min(high, self.buffer.length) - low)
+        channels = channels or self.selector.choose(samples[:, own])
 
         audible = np.asarray(samples.any(0))
-        samples = layout.apply(samples)
-        if not self.exact:
+        samples = channels.apply(samples)
+        if not self.keep_offsets:
             offsets = samples.sum(1, dtype=float) / max(audible.sum(), 1)
-            silent = silent_runs(audible, stft.hop // 4 + 1)
             samples -= offsets.astype(np.float32)[:, None]
-            samples[:, silent] = 0
+            samples[:, silent_runs(audible, stft.hop // 4 + 1)] = 0
         spectra = self.analyse(samples)
         gaps = np.r_[0, np.cumsum(silent_runs(audible, stft.hop))]
-        starts = np.arange(spectra.shape[1]) * stft.hop
-        start = sum(sizes) // stft.hop
+        starts, start = np.arange(spectra.shape[1]) * stft.hop, margin // stft.hop
+        sound = gaps[starts + stft.size] == gaps[starts]
         given = np.r_[np.ones(start, bool), self.given(first, stop)]
-        return Window(
-            spectra, stft, layout, start, first, gaps[starts + stft.size] == gaps[starts], given
-        )
+        return Window(spectra, stft, channels, start, first, sound, given)
 
     def analyse(self, samples: Array) -> Array:
-        stft = self.tape.stft
-        spectra = np.empty(
-            (stft.size // 2 + 1, stft.count(samples.shape[1]), len(samples)), np.complex64
-        )
+        stft = self.buffer.stft
+        shape = (stft.size // 2 + 1, stft.count(samples.shape[1]), len(samples))
+        spectra = np.empty(shape, np.complex64)
 
         def some(frames: slice) -> None:
-            stft.analyse(
-                samples[:, frames.start * stft.hop : frames.stop * stft.hop + stft.history],
-                spectra[:, frames],
-            )
+            part = samples[:, frames.start * stft.hop : frames.stop * stft.hop + stft.history]
+            stft.analyse(part, spectra[:, frames])
 
         self.workers.split(some, spectra.shape[1], spectra[:, 0].size)
         return spectra
+
+
+def open_windows(
+    source: Source, plan: Plan, settings: Settings, workers: Workers, findings: Findings, warn: Warn
+) -> WindowReader:
+    """Reads ahead for the noise that was given from beyond the first window."""
+    stft, rows = plan.stft, [channel - 1 for channel in plan.channels]
+
+    def blocks() -> Iterator[Array]:
+        length = 0
+        for block in source.blocks(BLOCK_FRAMES * stft.hop):
+            length += len(block)
+            yield block.T[rows]
+        check_length(length, stft, settings)
+
+    learned = settings.model == "learned"
+    # A causal run must not read ahead for its lead-in, which is in its first window anyway.
+    spans = settings.noise_spans if learned or settings.doa is None else settings.noise
+    total = _KEPT_NOISE if learned else _PAPER_NOISE
+    each = total / max(len(spans) + bool(settings.noise_file), 1)
+    clips, stream = read_ahead(
+        blocks(), [(round(max(a, b - each) * stft.rate), round(b * stft.rate)) for a, b in spans]
+    )
+    if settings.noise_file:
+        clips.append(NoiseClip(read_noise_file(settings.noise_file, source, plan, each, warn)))
+    return WindowReader(
+        SampleBuffer(stream, len(rows), stft),
+        ChannelSelector(plan.channels, stft, settings, findings, warn),
+        workers,
+        settings.noise_spans,
+        tuple(clips),
+        keep_offsets=not learned,
+    )

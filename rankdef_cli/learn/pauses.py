@@ -9,15 +9,10 @@ from rankdef_cli.dsp.types import Array
 
 MIN_LEAD_IN = 0.15  # seconds: what is found of a 0.2 s lead-in
 MIN_CONTRAST = 6.0  # dB between speech and its pauses
-_BAND = (150.0, 4000.0)  # Hz
 _STRETCH = 3.0  # seconds; pauses are sought in each, so that a noise that starts later is in them
 _PAUSES = 0.15  # the share of a stretch's frames
-_PIECE = 1.5  # seconds
+_PIECE = 0.25  # seconds
 _AS_QUIET = 2.0  # dB over the noise
-
-
-def level_bins(stft: Stft) -> Array:
-    return (stft.frequencies >= _BAND[0]) & (stft.frequencies <= _BAND[1])
 
 
 def frame_levels(magnitudes: Array, stft: Stft) -> Array:
@@ -63,21 +58,25 @@ def lead_in_end(levels: Array, usable: Array, stft: Stft) -> int:
     return int(frames[onset]) if onset * stft.hop + stft.size >= MIN_LEAD_IN * stft.rate else 0
 
 
-def near_speech(levels: Array, frames: Array, stft: Stft) -> Array:
-    """Those of `frames` within half a second of one that stands out; all, if none does."""
-    if not frames.any():
-        return frames
-    floor, peak = np.quantile(levels[frames], [0.05, 0.98])
-    loud = frames & (levels > floor + min(MIN_CONTRAST, 0.4 * (peak - floor)))
-    return (
-        frames & (moving_mean(loud, stft.frames_in(1)) > 0)
-        if peak - floor > MIN_CONTRAST
-        else frames
-    )
+def training_frames(
+    levels: Array, usable: Array, given: Array, seconds: float, stft: Stft
+) -> Array:
+    """The indices of about `seconds` of the `usable` frames, to fit a predictor to.
+
+    Up to a third is given noise. Some of a long silence is enough, or it would crowd speech out.
+    """
+    budget, rest, noise = stft.frames_in(seconds), usable & ~given, usable & given
+    noise &= np.cumsum(noise[::-1])[::-1] <= budget // 3
+    if rest.any():
+        floor, peak = np.quantile(levels[rest], [0.05, 0.98])
+        loud = rest & (levels > floor + min(MIN_CONTRAST, 0.4 * (peak - floor)))
+        speech = rest & (moving_mean(loud, stft.frames_in(1)) > 0)
+        rest = speech | _thinned(rest & ~speech, max(speech.sum() // 2, stft.frames_in(3)), stft)
+    return np.flatnonzero(noise | _thinned(rest, budget - noise.sum(), stft))
 
 
-def thinned(frames: Array, count: int, stft: Stft) -> Array:
-    """About `count` of the frames, in evenly spread pieces, each long enough to predict within."""
+def _thinned(frames: Array, count: int, stft: Stft) -> Array:
+    """About `count` of the frames, in evenly spread pieces."""
     share = min(1, count / max(frames.sum(), 1))
     pieces = (np.cumsum(frames) - 1) // stft.frames_in(_PIECE)
     return np.asarray(frames & (np.ceil((pieces + 1) * share) > np.ceil(pieces * share)))

@@ -9,29 +9,21 @@ import numpy as np
 
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.io.audio_in import Source
 
 BLOCK_FRAMES = 32  # read at a time: the delay of a live pipe, against Python's cost for each block
 
 
 @dataclass(frozen=True)
-class NoiseTake:
-    """Samples of noise alone, (mics, samples), and where they start if they are from the
-    recording.
-    """
+class NoiseClip:
+    """Noise alone, (mics, samples), and where it starts if it is from the recording."""
 
     samples: Array
     start: int | None = None
 
 
-def picked_blocks(source: Source, channels: Sequence[int], size: int) -> Iterator[Array]:
-    """Blocks shaped (mics, samples)."""
-    return (block.T[list(channels)] for block in source.blocks(size))
-
-
 def read_ahead(
     blocks: Iterator[Array], spans: Sequence[tuple[int, int]]
-) -> tuple[list[NoiseTake], Iterator[Array]]:
+) -> tuple[list[NoiseClip], Iterator[Array]]:
     """The samples of each span, and the blocks again.
 
     What comes before waits on disk, as a pipe cannot rewind.
@@ -61,13 +53,13 @@ def read_ahead(
         yield from blocks
 
     return [
-        NoiseTake(np.hstack(piece), span[0])
+        NoiseClip(np.hstack(piece), span[0])
         for piece, span in zip(pieces, spans, strict=True)
         if piece
     ], replay()
 
 
-class Tape:
+class SampleBuffer:
     """Silence lies before the first sample and after the last, so that edge frames are whole."""
 
     def __init__(self, blocks: Iterator[Array], mics: int, stft: Stft) -> None:

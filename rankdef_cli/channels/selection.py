@@ -4,15 +4,32 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rankdef_cli.channels.screen import screen
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.findings import Findings
-from rankdef_cli.learn.channels import screen
-from rankdef_cli.learn.window import Layout
 from rankdef_cli.settings import Settings
 
 _LEVEL_RANGE = 1e4  # how far a level may lie from 1 before single precision is at risk
+
+
+@dataclass(frozen=True)
+class ChannelMap:
+    """Which of the chosen channels are in use, and how they are scaled."""
+
+    rows: tuple[int, ...]
+    gains: tuple[float, ...]
+    reference: int  # an index into `rows`
+    scale: float  # takes the scaled channels back to the level of the recording's first reference
+
+    def apply(self, samples: Array) -> Array:
+        """(chosen, samples) to (mics, samples) in single precision, in place where it can."""
+        picked = samples if len(self.rows) == len(samples) else samples[list(self.rows)]
+        if not all(1e-30 < gain < 1e30 for gain in self.gains):
+            picked = picked.astype(np.float64)
+        picked *= np.array(self.gains, picked.dtype)[:, None]
+        return picked.astype(np.float32, copy=False)
 
 
 def silent_runs(audible: Array, shortest: int) -> Array:
@@ -29,7 +46,7 @@ def _in_range(level: float) -> bool:
 
 
 @dataclass
-class LayoutChooser:
+class ChannelSelector:
     """Keeps its choices from window to window, so that Models and the output's level carry over."""
 
     channels: tuple[int, ...]  # the file's channel numbers, from 1, of the rows
@@ -37,10 +54,10 @@ class LayoutChooser:
     settings: Settings
     findings: Findings
     warn: Warn
-    _last: Layout | None = None
+    _last: ChannelMap | None = None
     _gains: dict[int, float] = field(default_factory=dict)
 
-    def choose(self, samples: Array) -> Layout:
+    def choose(self, samples: Array) -> ChannelMap:
         audible = np.asarray(samples.any(0))
         if not audible.all():
             samples = samples[:, ~silent_runs(audible, self.stft.hop)]
@@ -53,7 +70,7 @@ class LayoutChooser:
         rows = tuple(row for row in range(len(samples)) if row not in faults)
         if not rows or not samples.size:
             unit = max(unit, 1.0)
-            return self._last or Layout(
+            return self._last or ChannelMap(
                 tuple(range(len(samples))), (1 / unit,) * len(samples), 0, unit
             )
         reference = self._reference(rows)
@@ -70,7 +87,7 @@ class LayoutChooser:
         else:
             self._gains, level, scale = {}, 1.0, spreads[reference]
         gains = tuple(self._gains.setdefault(row, level / spreads[row]) for row in rows)
-        self._last = Layout(rows, gains, rows.index(reference), scale)
+        self._last = ChannelMap(rows, gains, rows.index(reference), scale)
         return self._last
 
     def _reference(self, rows: tuple[int, ...]) -> int:

@@ -1,0 +1,179 @@
+"""A Model in every bin, once it is known who is heard when."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rankdef_cli.dsp.linalg import TINY, covariance, energy, loaded, matvec
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.learn.model import Model, Predictor
+from rankdef_cli.learn.noise_basis import noise_basis
+from rankdef_cli.learn.pauses import training_frames
+from rankdef_cli.learn.places import turn_holders
+from rankdef_cli.learn.predictor import learn_predictor, reach, tap_counts, turn_errors
+from rankdef_cli.learn.rounds import (
+    cell_shares,
+    find_presence,
+    first_presence,
+    first_shares,
+    fit_steering,
+    whiten,
+)
+from rankdef_cli.learn.sources import Sources
+from rankdef_cli.learn.steering import scaled_steering, trust
+from rankdef_cli.learn.window import Window
+from rankdef_cli.parallel import Workers
+from rankdef_cli.settings import Settings
+
+# Shares of the speech that come from off its main direction.
+_DRY = 0.005  # below this, a recording is clean
+_CLOSE = (0.07, 0.12)  # from a close talker to a distant one
+# Decibels of speech over noise.
+_NOT_NOISE = 10.0  # below this, the main direction may be the noise's
+_CLEAR = (22.0, 28.0)  # from noise that needs a full predictor to noise that does not
+_FUTILE = 2.0  # dB; a beam that removes less noise than this costs more in distortion
+_OWN_PREDICTOR = 2.0  # seconds of turns that earn a place one...
+_ALONE = 0.85  # ...unless one place has this share of them all
+_PLENTY = 14  # frames for each input of the predictor, past which early rounds fit to every other
+_NO_PAST_LOADING = 1e-3
+_RAW_FRAMES = 200  # of the pauses, for their covariance before prediction
+
+# A round's predictors, by the place whose turns each is for, or None for all: its frames and taps.
+_Round = dict[int | None, tuple[Array, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Model
+    no_past: Model  # for frames that cannot be predicted: at the start, and after digital silence
+    trust: Array  # in each bin of the first place's steering vector, (bins,)
+
+
+class _Band(NamedTuple):
+    predictors: dict[int | None, Predictor]
+    noise: Array  # the covariance of the pauses, (bins, N, N)
+    directional: Array  # that of the cells that noises hold, over all frames, (bins, N, N)
+    steering: Array  # the talkers' unit vectors, (K, bins, N)
+    speech_power: Array  # (K, bins)
+    snr: Array  # in each one's beam, (K, bins)
+
+
+def fit_model(window: Window, sources: Sources, settings: Settings, workers: Workers) -> Fit:
+    stft, (bins, count, mics) = window.stft, window.spectra.shape
+    activity, talkers = sources.activity, sources.talkers
+    closeness, settings = _caution(window, sources, settings)
+    pauses = window.predictable(sources.pauses, reach(stft, mics, settings))
+    beliefs = sources.beliefs[talkers, None] + 1e-6
+    holders = turn_holders(activity[talkers] * beliefs, stft)
+    rounds = _schedule(window, sources, holders, closeness, settings)
+
+    def fit_band(band: slice) -> _Band:
+        spectra, steering, predictors = window.spectra[band], np.zeros(0), {}
+        presence = first_presence(spectra, pauses, window)
+        for fits in rounds:
+            for place, (frames, taps) in fits.items():
+                predictors[place] = learn_predictor(
+                    spectra, presence.variance, frames, taps[band], closeness, stft
+                )
+            error = turn_errors(spectra, predictors, holders)
+            white = whiten(error, pauses, presence.absence, settings.loading)
+            if fits is rounds[0]:
+                guess = first_shares(activity, len(error))
+                steering, _ = fit_steering(error, white, guess, activity, stft)
+            beams, shares = cell_shares(white, steering, activity)
+            steering, speech_power = fit_steering(error, white, shares, activity, stft)
+            if fits is not rounds[-1]:
+                believed = shares[talkers] * beliefs[:, None]
+                presence = find_presence(white, beams[talkers], believed, pauses, window)
+        held = np.delete(shares, talkers, 0).sum(0) ** 2
+        directional = covariance(error, held) * held.mean(1)[:, None, None]
+        snr = speech_power * energy(matvec(white.whitener, steering))
+        own = (part[talkers] for part in (steering, speech_power, snr))
+        return _Band(predictors, white.noise_covariance, directional, *own)
+
+    predictors, noises, directionals, *parts = zip(
+        *workers.split(fit_band, bins, count * mics), strict=True
+    )
+    units, powers, snrs = (np.concatenate(part, axis=1) for part in parts)
+    weights, picked = trust(snrs, stft.frequencies), np.flatnonzero(sources.pauses)
+    raw = covariance(window.spectra.take(picked[:: 1 + len(picked) // _RAW_FRAMES], 1))
+    steering = np.array(
+        [
+            scaled_steering(*place, raw, window.channels, fixed=settings.reference is not None)
+            for place in zip(units, weights, powers, strict=True)
+        ]
+    )
+
+    def model(predictor: Predictor, noise: Array, loading: float, rank: int | None) -> Model:
+        """Γ is the noise of the pauses. V also spans the directional noises outside them."""
+        reference, coherence = window.channels.reference, loaded(noise, loading)
+        coherence /= coherence[:, reference, reference, None, None].real
+        basis, ranks = noise_basis(noise + np.concatenate(directionals), steering, coherence, rank)
+        return Model(predictor, steering, coherence, basis, ranks, noise, reference)
+
+    joined = {key: Predictor.joined([band[key] for band in predictors]) for key in predictors[0]}
+    full = model(joined[None], np.concatenate(noises), settings.loading, settings.rank)
+    full = no_past = replace(
+        full, turn_predictors={p: x for p, x in joined.items() if p is not None}
+    )
+    if full.predictor.taps.any():
+        loading = max(settings.loading, _NO_PAST_LOADING)
+        no_past = model(Predictor.off(bins, mics), raw, loading, settings.rank or 0)
+    return Fit(full, no_past, weights[0])
+
+
+def _schedule(
+    window: Window, sources: Sources, holders: Array, closeness: float, settings: Settings
+) -> list[_Round]:
+    """What each round fits. One predictor serves everybody, then long turns get their own."""
+    stft, mics = window.stft, window.spectra.shape[2]
+    whole = window.whole_past(past := reach(stft, mics, settings))
+    noise = sources.pauses | window.given
+    lengths = np.bincount(holders[whole & ~noise], minlength=1)
+    several = past and settings.passes > 1 and lengths.max() < _ALONE * lengths.sum()
+    own = np.flatnonzero(several * lengths > stft.frames_in(_OWN_PREDICTOR)).tolist()
+
+    def fit(usable: Array, left: int) -> tuple[Array, Array]:
+        """Early rounds need only a rough λ, and so half of the taps."""
+        share = 1 if 2 * left < settings.passes else 0.5
+        frames = training_frames(sources.levels, usable, window.given, settings.fit_seconds, stft)
+        taps = tap_counts(stft, mics, len(frames), share, closeness, settings)
+        plenty = left and len(frames) > _PLENTY * taps.max() * mics
+        return frames[left % 2 :: 2] if plenty else frames, taps
+
+    return [
+        {place: fit(whole & ((holders == place) | noise), left) for place in own}
+        if own and 2 * left < settings.passes
+        else {None: fit(whole, left)}
+        for left in reversed(range(settings.passes))
+    ]
+
+
+def _caution(window: Window, sources: Sources, settings: Settings) -> tuple[float, Settings]:
+    """How close the talkers are, from 0 to 1, and the settings that the recording can bear."""
+    stft, mics = window.stft, window.spectra.shape[2]
+    scatter, clarity = _character(window, sources)
+    closeness = float(np.interp(scatter, _CLOSE, (1, 0)) * np.interp(clarity, _CLEAR, (0, 1)))
+    futile = mics > 1 and sources.depths[sources.talkers].max() < _FUTILE
+    if futile or (scatter < _DRY and clarity > _NOT_NOISE):
+        # Prediction and sharp nulls could only do harm: little more than a delay-and-sum.
+        return closeness, replace(settings, taps=settings.taps or 0, loading=1.0)
+    # Few pauses for many microphones leave Γ's small eigenvalues to chance.
+    pauses = window.predictable(sources.pauses, reach(stft, mics, settings)).sum()
+    scarcity = min(mics * stft.size / (stft.hop * max(pauses, 1)), 3)
+    return closeness, replace(settings, loading=max(settings.loading, 3e-3 * scarcity**4))
+
+
+def _character(window: Window, sources: Sources) -> tuple[float, float]:
+    """In a typical bin: the share of a place's speech from off its direction, and the SNR in dB."""
+    spectra, speech = window.sample()[2], window.sound & ~sources.pauses
+    if spectra.shape[2] == 1 or not speech.any():
+        return 1.0, 0.0
+    loudest = sources.activity[sources.talkers].argmax(0)
+    turns = [spectra.compress(speech & (loudest == place), 1) for place in np.unique(loudest)]
+    powers = [np.linalg.eigvalsh(covariance(turn)).clip(TINY) * turn.shape[1] for turn in turns]
+    values = np.sum(powers, axis=0) / speech.sum()
+    quiet = np.median(energy(spectra.compress(sources.pauses, 1)), axis=1) + TINY
+    scatter = np.median(values[:, :-1].mean(1) / values.mean(1))
+    return float(scatter), float(10 * np.log10(np.median(values.sum(1) / quiet)))

@@ -1,0 +1,54 @@
+"""Check that what was given as noise is noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rankdef_cli.errors import Warn
+from rankdef_cli.learn.rounds import rough_pauses
+from rankdef_cli.learn.sources import find_sources
+from rankdef_cli.learn.window import Window
+from rankdef_cli.settings import Settings
+
+_COMPARED = 8.0  # seconds of the rest of the recording
+_AS_LOUD = 6.0  # dB
+_AS_ACTIVE = 0.4  # of a talker's activity in the rest
+
+
+def check_given_noise(window: Window, settings: Settings, warn: Warn) -> bool:
+    """False, with a warning, if it is not."""
+    told = settings.noise_spans or settings.noise_file
+    if told and not window.has_given_noise:
+        warn(
+            "the lead-in or noise given is digital silence, or shorter than a frame; "
+            "finding the noise instead"
+        )
+    elif told and _holds_talker(window, settings):
+        warn(
+            "the lead-in or noise given seems to hold the talker; "
+            "shorten it, or leave it out to have it detected"
+        )
+    else:
+        return True
+    return False
+
+
+def _holds_talker(window: Window, settings: Settings) -> bool:
+    """True if the given noise has bursts as loud as those that follow, and of all their talkers.
+
+    A television passes: the talker who joins it adds a place of their own.
+    """
+    stft, rest = window.stft, window.sound & ~window.given
+    if not rest.any() or window.spectra.shape[2] < 2:
+        return False
+    kept = window.given | (np.cumsum(rest) <= stft.frames_in(_COMPARED))
+    sound, given, untold = window.sound[kept], window.given[kept], np.zeros(kept.sum(), bool)
+    levels = rough_pauses(window.sample()[2].compress(kept, 1), sound, untold, stft)[1]
+    before, after = (np.quantile(levels[sound & mask], 0.9) for mask in (given, ~given))
+    if before < max(after - _AS_LOUD, np.quantile(levels[sound], 0.05) + _AS_LOUD):
+        return False
+    part = replace(window, spectra=window.spectra.compress(kept, 1), sound=sound, given=untold)
+    blind = find_sources(part, None, replace(settings, taps=0))
+    activity = blind.activity[blind.beliefs > 0.5]
+    inside, outside = (np.quantile(activity[:, sound & x], 0.9, axis=1) for x in (given, ~given))
+    return bool(len(activity) and (inside > _AS_ACTIVE * outside).all())

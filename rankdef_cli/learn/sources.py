@@ -1,0 +1,114 @@
+"""Who is heard when: a window's places, their activity and its pauses, from a few bins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rankdef_cli.dsp.linalg import TINY, adjoint, energy, matvec
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.learn.direction import Locator
+from rankdef_cli.learn.model import Predictor
+from rankdef_cli.learn.pauses import find_pauses, frame_levels, training_frames
+from rankdef_cli.learn.places import fit_places, onset_directions, seed_places
+from rankdef_cli.learn.predictor import learn_predictor, reach, tap_counts
+from rankdef_cli.learn.rounds import (
+    Presence,
+    cell_shares,
+    find_presence,
+    first_presence,
+    rough_pauses,
+    whiten,
+)
+from rankdef_cli.learn.talkers import talker_beliefs
+from rankdef_cli.learn.window import Window
+from rankdef_cli.settings import Settings
+
+_ROUNDS = 2
+_STEPS = 3  # of EM in each
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Its K places are talkers and noises. The predictor and steering are on the sampled bins."""
+
+    predictor: Predictor
+    steering: Array  # (K, bins, mics)
+    beamformers: Array  # MVDR, for that steering at unit length, (K, bins, mics)
+    activity: Array  # (K, frames)
+    beliefs: Array  # that each is a talker to keep, from 0 to 1, (K,)
+    missed_doa: bool  # no talker is at --doa, so all are kept
+    depths: Array  # dB by which each one's beam lowers the pauses, (K,)
+    pauses: Array  # (frames,) mask
+    levels: Array  # of the talkers' beams, in dB over the noise, (frames,)
+
+    @property
+    def talkers(self) -> Array:
+        """The places to keep, the one that speaks most first. If there is none, the most active."""
+        order = np.argsort(-self.activity.sum(1) * (self.beliefs + 1e-6), kind="stable")
+        return order[: max(np.count_nonzero(self.beliefs), 1)]
+
+
+def find_sources(
+    window: Window, locator: Locator | None, settings: Settings, known: Sources | None = None
+) -> Sources:
+    """With `known`, its predictor and places stay as they are, and new places follow them."""
+    stft, (bins, rows, spectra) = window.stft, window.sample()
+    pauses, rough_levels, _ = rough_pauses(spectra, window.sound, window.given, stft)
+    past = reach(stft, len(rows), settings)
+    usable, whole = window.predictable(window.sound, past), window.whole_past(past)
+    frames = training_frames(rough_levels, whole, window.given, settings.fit_seconds, stft)
+    taps = tap_counts(stft, len(rows), len(frames), 0.5, 0.0, settings)[bins]
+
+    def one_round(presence: Presence, pauses: Array) -> tuple[Presence, Sources]:
+        predictor = (
+            known.predictor
+            if known
+            else learn_predictor(spectra, presence.variance, frames, taps, 0.0, stft)
+        )
+        quiet = window.predictable(pauses, past)
+        white = whiten(predictor.error(spectra), quiet, presence.absence, settings.loading)
+        old = white.aims(known.steering) if known else np.zeros((0, len(bins), len(rows)))
+        aims = seed_places(onset_directions(white.vectors, usable, stft), old.astype(np.complex64))
+        aims, activity = fit_places(
+            white.vectors, aims, window.sound, stft, steps=0 if known else _STEPS
+        )
+        steering = matvec(np.linalg.inv(white.whitener), aims)
+        beamformers = matvec(adjoint(white.whitener), aims) * np.sqrt(energy(steering))[..., None]
+        if known:
+            beamformers[: len(old)] = known.beamformers
+        left = np.vecdot(beamformers, matvec(white.noise_covariance, beamformers)).real + TINY
+        depths = 10 * np.log10(energy(spectra.compress(quiet, 1)).mean(1) / left + TINY).mean(1)
+
+        beams, shares = cell_shares(white, steering, activity)
+        beliefs = talker_beliefs(window, beams, shares, activity, depths, quiet, usable)
+        missed = False
+        if locator and settings.doa is not None and len(rows) > 1 and beliefs.any():
+            evidence = (shares * np.log1p(beams)).sum(2)
+            chosen = _at_doa(locator.of(rows), bins, steering, evidence, beliefs > 0) * beliefs
+            missed = not chosen.any()
+            beliefs = beliefs if missed else chosen / chosen.max() * beliefs.max()
+        weights = beliefs if beliefs.any() else beliefs + 1
+        presence = find_presence(white, beams, shares * weights[:, None, None], pauses, window)
+        levels = frame_levels(np.sqrt(presence.speech[stft.frequencies[bins] < 4000]).mean(0), stft)
+        levels = np.where(usable, levels, rough_levels)
+        pauses = find_pauses(levels, window.sound, window.given, stft, window.spectra.shape[2])
+        sources = Sources(
+            predictor, steering, beamformers, activity, beliefs, missed, depths, pauses, levels
+        )
+        return presence, sources
+
+    presence, sources = one_round(first_presence(spectra, pauses, window), pauses)
+    for _ in range(0 if known else _ROUNDS - 1):
+        presence, sources = one_round(presence, sources.pauses)
+    return sources
+
+
+def _at_doa(locator: Locator, bins: Array, steering: Array, evidence: Array, asked: Array) -> Array:
+    """Which of the `asked` places lie at --doa. `steering` and its `evidence` are on `bins`."""
+    there = np.zeros(len(asked), bool)
+    for place in np.flatnonzero(asked):
+        vector = np.zeros((len(locator.frequencies), steering.shape[2]), complex)
+        trust = np.zeros(len(vector))
+        vector[bins], trust[bins] = steering[place], evidence[place] + TINY
+        there[place] = locator.points_at_doa(vector, trust / trust.max())
+    return there

@@ -1,0 +1,96 @@
+"""How far to believe that each place is a talker. When in doubt, it is one.
+
+Three things make a place a noise: it is heard in the given noise, it is where the background comes
+from, or it is a bang. A place that hardly stands out is kept, but with little weight.
+"""
+
+import numpy as np
+
+from rankdef_cli.dsp.linalg import TINY, transform
+from rankdef_cli.dsp.smoothing import moving_mean
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp.voice import HARMONICS, articulation, harmonicity
+from rankdef_cli.learn.rounds import cell_shares, first_shares, fit_steering, whiten
+from rankdef_cli.learn.steering import phases
+from rankdef_cli.learn.window import Window
+
+_SYLLABLE, _WORD = (
+    0.2,
+    0.5,
+)  # seconds; a voice rises out of babble for the first, but not the second
+# A word's prominence in dB that leaves no doubt, for many microphones. Where all places are
+# fainter, the strongest sets the mark, down to _FAINT.
+_CLEAR, _FAINT = 8.0, 2.5
+_LEAST_BELIEF = 0.02
+_IN_NOISE = 0.15  # a place's prominence in the given noise, as a share of that outside it
+_BANG = 6.5  # dB of prominence; a fainter sound is too noisy to be called one
+_ARTICULATED = 4.8  # dB; bangs measure 3 to 4.5, whispers 5 to 7, and a hall lowers all
+_BRIEF = 0.15  # of the frames
+_VOICED = (0.4, 0.55)  # harmonicity, from the most that noise measures to a sure voice
+_BACKGROUND = (3.0, 0.7)  # for those, the prominence lost for each dB of noise that a beam lets in
+
+
+def talker_beliefs(
+    window: Window,
+    beams: Array,
+    shares: Array,
+    activity: Array,
+    depths: Array,
+    pauses: Array,
+    usable: Array,
+) -> Array:
+    """From 0 to 1, (K,). `depths` are the dB by which each place's beam lowers the `pauses`."""
+    if window.spectra.shape[2] == 1:
+        return np.ones(1, np.float32)
+    levels = 10 * np.log10(1 + beams)
+    # Prominence: the dB over the noise of the cells that a place holds, averaged over all bins.
+    prominence = np.einsum("kbf,kbf->kf", shares, levels) / beams.shape[1] * usable
+    peaks, words = (
+        moving_mean(prominence * ~window.given, window.stft.frames_in(seconds)).max(1)
+        for seconds in (_SYLLABLE, _WORD)
+    )
+    kept = np.ones(len(beams), bool)
+    if (noise := window.given & usable).any():
+        inside, outside = (np.mean(prominence[:, x] ** 2, 1) for x in (noise, ~window.given))
+        kept = inside < _IN_NOISE**2 * outside
+    if not kept.any():
+        return np.zeros(len(kept), np.float32)
+
+    background = (depths[(peaks * kept).argmax()] - depths).clip(0)
+    changes = np.array([articulation(*place) for place in zip(levels, prominence**2, strict=True)])
+    brief = (prominence > peaks[:, None] / 4).mean(1) < _BRIEF
+    least = np.where(brief, _ARTICULATED, min(_ARTICULATED, 0.75 * changes.max()))
+    bangs = (peaks > _BANG) & (changes < least)
+    voicing = np.ones(len(kept))
+    if (suspects := kept & (bangs | (background > 0.5))).any():
+        voicing[suspects] = _voicing(window, suspects, activity, prominence, pauses)
+    kept &= ~bangs | (voicing > _VOICED[0])
+    # A voice in the direction of noise that was given is twice as likely to be that noise.
+    cost = np.interp(voicing, _VOICED, (_BACKGROUND[0], _BACKGROUND[1] * (1 + noise.any())))
+    margins = kept * words * (1 - cost * background / (peaks + TINY))
+    clear = np.clip(margins.max(), _FAINT, _CLEAR * (1 - 1 / min(window.spectra.shape[2], 8)))
+    beliefs = np.clip(margins / clear, 0, 1) ** 3
+    return np.asarray(beliefs * (beliefs > _LEAST_BELIEF), np.float32)
+
+
+def _voicing(
+    window: Window, asked: Array, activity: Array, prominence: Array, pauses: Array
+) -> Array:
+    """The harmonicity of each `asked` place's beam, where it is prominent in the low bins."""
+    stft, low = window.stft, int(np.searchsorted(window.stft.frequencies, HARMONICS[1]))
+    spectra = np.ascontiguousarray(window.spectra[:low, :, :8])
+    white = whiten(spectra, pauses, np.ones(spectra.shape[:2]), 1e-4)
+    shares = first_shares(activity, low)
+    for _ in range(2):
+        steering, _ = fit_steering(spectra, white, shares, activity, stft)
+        shares = cell_shares(white, steering, activity)[1]
+    weights = white.aims(steering).conj() * phases(steering[..., :1])
+    beams = transform(weights.swapaxes(0, 1), white.vectors)
+    centres = stft.centres(np.arange(len(pauses))) + stft.history / stft.rate
+    voicing = []
+    for place in np.flatnonzero(asked):
+        samples, _ = stft.synthesise(beams[..., place], np.zeros(stft.history))
+        times, match = harmonicity(samples, stft.rate)
+        held = np.interp(times, centres, (prominence[place] * shares[place].mean(0)) ** 2)
+        voicing.append(match @ held / (held.sum() + TINY))
+    return np.array(voicing)

@@ -1,0 +1,54 @@
+"""A Segment: what the filter is given at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rankdef_cli.channels.selection import ChannelMap
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.learn.model import Model, Predictor, idle_model
+from rankdef_cli.learn.window import Window
+from rankdef_cli.stream.buffer import BLOCK_FRAMES
+
+WARM_UP = 0.2  # seconds that a new Model's averages run for before its first frame
+# Frames in a Segment. A power of two would make its rows collide in the cache.
+LONGEST = 15 * BLOCK_FRAMES
+
+
+@dataclass(frozen=True)
+class Segment:
+    spectra: Array  # frames before `start` are the past, for the predictor and the averages
+    start: int
+    first: int  # the number in the recording of the frame at `start`
+    model: Model
+    predictor: Predictor  # one of its own
+    channels: ChannelMap
+    shares: Array  # each place's share of each frame from `start`, (K, frames)
+    warm_up: Array  # the same for the frames before it that a new Model's averages run over
+    pauses: Array  # whether each frame from `start` was learned from as noise
+
+
+def segments_of(
+    window: Window, low: int, high: int, model: Model, pauses: Array, shares: Array | None = None
+) -> Iterator[Segment]:
+    """The window's frames from `low` to `high`. A Model of one place needs no `shares`."""
+    shares = np.ones((1, len(pauses)), np.float32) if shares is None else shares
+    for start in range(low, high, LONGEST):
+        stop, past = min(start + LONGEST, high), start - window.start
+        yield Segment(
+            window.spectra[:, window.start : stop],
+            past,
+            window.first + past,
+            model,
+            model.predictor,
+            window.channels,
+            shares[:, start:stop],
+            shares[:, start - min(past, window.stft.frames_in(WARM_UP)) : start],
+            pauses[start:stop],
+        )
+
+
+def idle_segments(window: Window, low: int, high: int) -> Iterator[Segment]:
+    model = idle_model(len(window.spectra), window.spectra.shape[2], window.channels.reference)
+    return segments_of(window, low, high, model, window.given)
