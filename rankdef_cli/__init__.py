@@ -10,7 +10,7 @@ from rankdef_cli.errors import RankdefError, RankdefWarning
 if TYPE_CHECKING:
     from rankdef_cli.api import enhance, enhance_file
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["RankdefError", "RankdefWarning", "enhance", "enhance_file"]
 
 

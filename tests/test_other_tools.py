@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
-from conftest import needs_tools, shell
+from conftest import needs_tools, rankdef, shell
 from scipy.signal import correlate
 from wavs import deliver, read
 
@@ -169,3 +169,10 @@ def test_without_ffmpeg_or_with_one_that_dies(monkeypatch):
     Path("ffmpeg").chmod(0o755)
     with pytest.raises(RankdefError, match=r"could not decode it .*status 9"):
         read("x.mkv")
+
+
+def test_batch_passes_over_a_video_with_no_sound_but_not_a_broken_one():
+    shell(f"mkdir day && cp in.wav day && {FFMPEG} {VIDEO} day/mute.mp4")
+    assert "passed over 1 other file," in rankdef("batch", "day", "--out-dir", "out").stderr
+    Path("day/cut.mp4").write_bytes(Path("day/mute.mp4").read_bytes()[:100])
+    assert "failed: day/cut.mp4" in rankdef("batch", "day", "--out-dir", "out", status=1).stderr

@@ -75,6 +75,14 @@ def ffmpeg_source(name: str, path: str, data: ByteReader, stack: ExitStack, warn
     return side_by_side(name, parts, slack=None)
 
 
+def has_no_sound(path: str) -> bool:
+    """Whether a file surely has no audio stream. One that cannot be probed may have."""
+    with suppress(RecordingError, OSError):
+        if (found := programs()) and os.path.isfile(path):
+            return not _probe(found[1], f"file:{os.path.realpath(path)}")
+    return False
+
+
 def _local_file(path: str, data: ByteReader, stack: ExitStack) -> str:
     """A name that another process can open and rewind. A pipe is copied."""
     real = os.path.realpath(path)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from rankdef_cli.io import containers
 from rankdef_cli.io.audio_out import FORMATS
-from rankdef_cli.io.ffmpeg_in import programs
+from rankdef_cli.io.ffmpeg_in import has_no_sound, programs
 from rankdef_cli.io.identity import folded
 from rankdef_cli.io.job_list import Entry, output_name
 from rankdef_cli.io.takes import natural_key
@@ -54,7 +54,7 @@ class Found:
                 head = file.read(containers.HEAD_BYTES)
         if containers.is_direct(path, head):
             return True
-        if not containers.needs_ffmpeg(path, head):
+        if not containers.needs_ffmpeg(path, head) or has_no_sound(path):
             self.others += 1
             return False
         self.without_ffmpeg += not has_ffmpeg
