@@ -82,3 +82,8 @@ def listing(folder="."):
     return sorted(
         path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if not path.is_dir()
     )
+
+
+@pytest.fixture
+def short_windows(monkeypatch):
+    monkeypatch.setattr("rankdef_cli.stream.windows._LONGEST", 6.0)

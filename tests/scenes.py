@@ -65,6 +65,25 @@ def finish(mixture, seed=2):
     return 0.03 * (mixture + 3e-3 * np.random.default_rng(seed).standard_normal(mixture.shape))
 
 
+MICS = line(4)
+
+
+def during(start, stop):
+    return slice(round(start * RATE), round(stop * RATE))
+
+
+def speaking(seconds, start, stop, seed=0):
+    clean = np.zeros(seconds * RATE)
+    clean[during(start, stop)] = voice(stop - start, seed)
+    return clean
+
+
+def room(*talkers, noise=0.3):
+    """A recording of (signal, azimuth) pairs over a noise."""
+    heard = sum(play(signal, MICS, azimuth) for signal, azimuth in talkers)
+    return finish(heard + noise * hiss(len(heard), MICS, 140, echo=0.3))
+
+
 @dataclass(frozen=True)
 class Scene:
     samples: np.ndarray

@@ -3,38 +3,26 @@
 import numpy as np
 import pytest
 import soundfile as sf
-from scenes import RATE, decibels, finish, hiss, line, play, scene, sdr, spectral_sdr, voice
+from scenes import (
+    MICS,
+    RATE,
+    decibels,
+    during,
+    hiss,
+    room,
+    scene,
+    sdr,
+    speaking,
+    spectral_sdr,
+    voice,
+)
 
 from rankdef_cli import RankdefWarning, enhance, enhance_file
-from rankdef_cli.stream import windows
-
-MICS = line(4)
 
 
 def detected(samples, **options):
     sf.write("in.wav", samples, RATE, "FLOAT")
     return enhance_file("in.wav", "out.wav", **options)["detected"], sf.read("out.wav")[0]
-
-
-def during(start, stop):
-    return slice(round(start * RATE), round(stop * RATE))
-
-
-def speaking(seconds, start, stop, seed=0):
-    clean = np.zeros(seconds * RATE)
-    clean[during(start, stop)] = voice(stop - start, seed)
-    return clean
-
-
-def room(*talkers, noise=0.3):
-    """A recording of (signal, azimuth) pairs over a noise."""
-    heard = sum(play(signal, MICS, azimuth) for signal, azimuth in talkers)
-    return finish(heard + noise * hiss(len(heard), MICS, 140, echo=0.3))
-
-
-@pytest.fixture
-def short_windows(monkeypatch):
-    monkeypatch.setattr(windows, "_LONGEST", 6.0)
 
 
 @pytest.mark.parametrize(

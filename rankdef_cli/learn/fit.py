@@ -32,11 +32,12 @@ _CLOSE = (0.07, 0.12)  # from a close talker to a distant one
 # Decibels of speech over noise.
 _NOT_NOISE = 10.0  # below this, the main direction may be the noise's
 _CLEAR = (22.0, 28.0)  # from noise that needs a full predictor to noise that does not
-_FUTILE = 2.0  # dB; a beam that removes less noise than this costs more in distortion
+_FUTILE = 2.5  # dB; a beam that removes less noise than this costs more in distortion
 _OWN_PREDICTOR = 2.0  # seconds of turns that earn a place one...
 _ALONE = 0.85  # ...unless one place has this share of them all
 _PLENTY = 14  # frames for each input of the predictor, past which early rounds fit to every other
 _NO_PAST_LOADING = 1e-3
+_UNHEARD = 0.03  # the weight in Γ of noises that the pauses lack, for their reverberation
 _RAW_FRAMES = 200  # of the pauses, for their covariance before prediction
 
 # A round's predictors, by the place whose turns each is for, or None for all: its frames and taps.
@@ -68,9 +69,15 @@ def fit_model(window: Window, sources: Sources, settings: Settings, workers: Wor
     holders = turn_holders(activity[talkers] * beliefs, stft)
     rounds = _schedule(window, sources, holders, closeness, settings)
 
+    # How far each place is a noise that is silent in the pauses, and so missing from them.
+    unheard = (1 - activity[:, pauses].mean(1) / (activity.mean(1) + TINY)).clip(0)
+    unheard[talkers] = 0
+
     def fit_band(band: slice) -> _Band:
         spectra, steering, predictors = window.spectra[band], np.zeros(0), {}
         presence = first_presence(spectra, pauses, window)
+        # By its power alone, a noise that starts later would pass for speech.
+        presence = replace(presence, absence=np.maximum(presence.absence, sources.absence**4))
         for fits in rounds:
             for place, (frames, taps) in fits.items():
                 predictors[place] = learn_predictor(
@@ -86,7 +93,7 @@ def fit_model(window: Window, sources: Sources, settings: Settings, workers: Wor
             if fits is not rounds[-1]:
                 believed = shares[talkers] * beliefs[:, None]
                 presence = find_presence(white, beams[talkers], believed, pauses, window)
-        held = np.delete(shares, talkers, 0).sum(0) ** 2
+        held = np.einsum("kbf,k->bf", shares, unheard) ** 2
         directional = covariance(error, held) * held.mean(1)[:, None, None]
         snr = speech_power * energy(matvec(white.whitener, steering))
         own = (part[talkers] for part in (steering, speech_power, snr))
@@ -107,7 +114,10 @@ def fit_model(window: Window, sources: Sources, settings: Settings, workers: Wor
 
     def model(predictor: Predictor, noise: Array, loading: float, rank: int | None) -> Model:
         """Γ is the noise of the pauses. V also spans the directional noises outside them."""
-        reference, coherence = window.channels.reference, loaded(noise, loading)
+        reference, coherence = (
+            window.channels.reference,
+            loaded(noise + _UNHEARD * np.concatenate(directionals), loading),
+        )
         coherence /= coherence[:, reference, reference, None, None].real
         basis, ranks = noise_basis(noise + np.concatenate(directionals), steering, coherence, rank)
         return Model(predictor, steering, coherence, basis, ranks, noise, reference)

@@ -16,7 +16,8 @@ from rankdef_cli.settings import Settings
 
 _MIN_SOUND = 0.2  # seconds with which anything can be learned
 _NEW_TALKER = 0.1  # the belief in a new place that calls for a new Model...
-_STALE = 4.0  # ...as does a beam that now removes this many dB less noise...
+_NEW_NOISE = 0.2  # ...as does a new noise of this mean activity...
+_STALE = 6.0  # ...a beam that now removes this many dB less noise...
 _MORE = 2  # ...or this many times the speech to learn from
 
 
@@ -79,6 +80,7 @@ def _explains(origin: Sources, heard: Sources) -> bool:
     speech = [(sources.beliefs @ sources.activity).sum() for sources in (origin, heard)]
     return bool(
         new.max(initial=0) < _NEW_TALKER
+        and heard.activity[len(origin.beliefs) :].mean(1).max(initial=0) < _NEW_NOISE
         and heard.depths[first] > origin.depths[first] - _STALE
         and speech[1] <= _MORE * speech[0]
     )

@@ -39,6 +39,7 @@ class Sources:
     missed_doa: bool  # no talker is at --doa, so all are kept
     depths: Array  # dB by which each one's beam lowers the pauses, (K,)
     pauses: Array  # (frames,) mask
+    absence: Array  # how surely each frame holds no talker, (frames,)
     levels: Array  # of the talkers' beams, in dB over the noise, (frames,)
 
     @property
@@ -76,7 +77,7 @@ def find_sources(
         beamformers = matvec(adjoint(white.whitener), aims) * np.sqrt(energy(steering))[..., None]
         if known:
             beamformers[: len(old)] = known.beamformers
-        left = np.vecdot(beamformers, matvec(white.noise_covariance, beamformers)).real + TINY
+        left = np.vecdot(beamformers, matvec(white.noise_covariance, beamformers)).real.clip(TINY)
         depths = 10 * np.log10(energy(spectra.compress(quiet, 1)).mean(1) / left + TINY).mean(1)
 
         beams, shares = cell_shares(white, steering, activity)
@@ -92,8 +93,18 @@ def find_sources(
         levels = frame_levels(np.sqrt(presence.speech[stft.frequencies[bins] < 4000]).mean(0), stft)
         levels = np.where(usable, levels, rough_levels)
         pauses = find_pauses(levels, window.sound, window.given, stft, window.spectra.shape[2])
+        absence = presence.absence.mean(0)
         sources = Sources(
-            predictor, steering, beamformers, activity, beliefs, missed, depths, pauses, levels
+            predictor,
+            steering,
+            beamformers,
+            activity,
+            beliefs,
+            missed,
+            depths,
+            pauses,
+            absence,
+            levels,
         )
         return presence, sources
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rankdef_cli.dsp.linalg import TINY, transform
 from rankdef_cli.dsp.smoothing import moving_mean
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.voice import HARMONICS, articulation, harmonicity
 from rankdef_cli.learn.rounds import cell_shares, first_shares, fit_steering, whiten
@@ -24,7 +25,10 @@ _CLEAR, _FAINT = 8.0, 2.5
 _LEAST_BELIEF = 0.02
 _IN_NOISE = 0.15  # a place's prominence in the given noise, as a share of that outside it
 _BANG = 6.5  # dB of prominence; a fainter sound is too noisy to be called one
-_ARTICULATED = 4.8  # dB; bangs measure 3 to 4.5, whispers 5 to 7, and a hall lowers all
+_ARTICULATED = 4.8  # dB; bangs measure 3 to 4.5, and whispers 5 to 7
+_SYLLABIC = 1.5  # dB by which the level of speech swings within a word, at least
+_AS_DEEP = 0.5  # dB by which beams may differ in the noise that they let in
+_UNVOICED = 1.5  # dB that a sound with no pitch is taken to let in besides
 _BRIEF = 0.15  # of the frames
 _VOICED = (0.4, 0.55)  # harmonicity, from the most that noise measures to a sure voice
 _BACKGROUND = (3.0, 0.7)  # for those, the prominence lost for each dB of noise that a beam lets in
@@ -57,20 +61,37 @@ def talker_beliefs(
         return np.zeros(len(kept), np.float32)
 
     background = (depths[(peaks * kept).argmax()] - depths).clip(0)
-    changes = np.array([articulation(*place) for place in zip(levels, prominence**2, strict=True)])
-    brief = (prominence > peaks[:, None] / 4).mean(1) < _BRIEF
-    least = np.where(brief, _ARTICULATED, min(_ARTICULATED, 0.75 * changes.max()))
-    bangs = (peaks > _BANG) & (changes < least)
+    lifeless = (peaks > _BANG) & _lifeless(levels, prominence, peaks, window.stft)
     voicing = np.ones(len(kept))
-    if (suspects := kept & (bangs | (background > 0.5))).any():
+    doubted = (background > _AS_DEEP) | (words < min(_CLEAR, (words * kept).max()))
+    if (suspects := kept & (lifeless | doubted)).any():
         voicing[suspects] = _voicing(window, suspects, activity, prominence, pauses)
-    kept &= ~bangs | (voicing > _VOICED[0])
+    kept &= ~lifeless | (voicing > _VOICED[0])
+
+    # The background goes on while others speak. A talker who sits in front of it waits their turn.
+    speaking = (prominence > peaks.max() / 4) & (kept & (background <= _AS_DEEP))[:, None]
+    louder = (peaks > peaks[:, None]).astype(np.float32) @ speaking
+    during = moving_mean(louder > 0, window.stft.frames_in(_WORD)) > 0
+    overlap = np.vecdot(prominence**2, during) / ((prominence**2).sum(1) + TINY)
+    background += np.interp(voicing, _VOICED, (_UNVOICED, 0))
     # A voice in the direction of noise that was given is twice as likely to be that noise.
     cost = np.interp(voicing, _VOICED, (_BACKGROUND[0], _BACKGROUND[1] * (1 + noise.any())))
-    margins = kept * words * (1 - cost * background / (peaks + TINY))
+    margins = kept * words * (1 - cost * overlap * background / (peaks + TINY))
     clear = np.clip(margins.max(), _FAINT, _CLEAR * (1 - 1 / min(window.spectra.shape[2], 8)))
     beliefs = np.clip(margins / clear, 0, 1) ** 3
     return np.asarray(beliefs * (beliefs > _LEAST_BELIEF), np.float32)
+
+
+def _lifeless(levels: Array, prominence: Array, peaks: Array, stft: Stft) -> Array:
+    """Which places have no syllables, as a machine, or one fixed spectrum, as a bang."""
+    weights = prominence**2 / ((prominence**2).sum(1, keepdims=True) + TINY)
+    changes = np.array([articulation(*place) for place in zip(levels, weights, strict=True)])
+    # A hall blurs every spectrum, so a sound that lasts is judged beside the liveliest.
+    brief = (prominence > peaks[:, None] / 4).mean(1) < _BRIEF
+    fixed = changes < np.where(brief, _ARTICULATED, min(_ARTICULATED, 0.75 * changes.max()))
+    loudness = levels.mean(1)
+    swings = np.abs(loudness - moving_mean(loudness, stft.frames_in(_WORD)))
+    return np.asarray(fixed | (np.vecdot(swings, weights) < _SYLLABIC))
 
 
 def _voicing(

@@ -1,0 +1,163 @@
+"""People as they really talk: the level of what must stay, and of what must go."""
+
+import numpy as np
+import pytest
+import soundfile as sf
+from scenes import (
+    MICS,
+    RATE,
+    decibels,
+    during,
+    finish,
+    hiss,
+    line,
+    play,
+    room,
+    sdr,
+    speaking,
+    voice,
+)
+from scipy.signal import istft, stft
+
+from rankdef_cli import enhance, enhance_file
+
+CONFIGS = pytest.mark.parametrize("config", ["default", "fast", "asr"])
+
+
+def level(clean, output, part=slice(None)):
+    """The dB at which `output` holds a talker's direct sound, in the cells where that is loud."""
+    own, out = (np.abs(stft(x[part], nperseg=512)[2]) for x in (0.03 * clean, output))
+    loudest = own > np.quantile(own[own > 0.01 * own.max()], 0.8)
+    return 20 * np.log10(np.median(out[loudest] / own[loudest]))
+
+
+@CONFIGS
+@pytest.mark.parametrize("seconds", [0.3, 0.6])
+def test_a_short_reply_is_kept(config, seconds):
+    main, reply = speaking(9, 0.5, 4) + speaking(9, 5, 9, 1), speaking(9, 4.2, 4.2 + seconds, 2)
+    output = enhance(room((main, 40), (0.7 * reply, 100), noise=0.1), RATE, config=config)
+    assert level(main, output) == pytest.approx(0, abs=1.5)
+    assert level(0.7 * reply, output) == pytest.approx(0, abs=2.5)
+
+
+@CONFIGS
+def test_both_talkers_of_an_overlap_are_kept(config):
+    first, second = speaking(8, 0.5, 6), speaking(8, 2.5, 8, 1)
+    output = enhance(room((first, 40), (second, 100), noise=0.1), RATE, config=config)
+    for talker in (first, second):
+        assert level(talker, output, during(2.5, 6)) == pytest.approx(0, abs=2.5)
+
+
+def test_a_quiet_talker_beside_a_loud_one_is_kept():
+    loud, quiet = speaking(8, 0.5, 5), 0.1 * speaking(8, 5.4, 8, 1)
+    output = enhance(room((loud, 40), (quiet, 100), noise=0.02), RATE)
+    assert level(quiet, output) == pytest.approx(0, abs=2)
+
+
+def test_two_talkers_in_one_direction_are_kept():
+    near, far = speaking(8, 0.5, 4), 0.5 * speaking(8, 4.3, 8, 1)
+    heard = play(near, MICS, 60, echo=0.4) + play(far, MICS, 61, echo=1.2)
+    output = enhance(finish(heard + 0.1 * hiss(len(heard), MICS, 140)), RATE)
+    for talker in (near, far):
+        assert level(talker, output) == pytest.approx(0, abs=2)
+
+
+def test_a_talker_who_first_speaks_in_a_later_window_is_kept(short_windows):
+    early, late = speaking(16, 0.5, 13) + speaking(16, 14.2, 16, 1), speaking(16, 13.2, 14, 2)
+    output = enhance(room((early, 40), (late, 100), noise=0.1), RATE)
+    assert level(late, output) == pytest.approx(0, abs=2)
+
+
+def test_a_whisper_is_kept():
+    said, rng = speaking(8, 4.3, 8, 1), np.random.default_rng(0)
+    shapes = np.abs(stft(said, nperseg=64)[2])  # frames too short to hold the pitch
+    colours = rng.lognormal(0, 1, (len(shapes), 40)).repeat(101, axis=1)[:, : shapes.shape[1]]
+    breath = istft(shapes * colours * stft(rng.standard_normal(len(said)), nperseg=64)[2])[1]
+    whisper = 0.3 * breath / breath.std()
+    output = enhance(room((speaking(8, 0.5, 4), 40), (whisper, 100), noise=0.05), RATE)
+    assert level(whisper, output) == pytest.approx(0, abs=2)
+
+
+def test_a_talker_who_walks_is_kept_all_the_way():
+    clean, steps = speaking(9, 1, 9), [during(1 + n / 2, 1.5 + n / 2) for n in range(16)]
+    places = [np.pad(clean[step], (step.start, len(clean) - step.stop)) for step in steps]
+    output = enhance(room(*zip(places, range(20, 116, 6), strict=True), noise=0.1), RATE)
+    levels = [level(clean, output, step) for step in steps]
+    assert min(levels) > -3
+    assert max(levels) < 1.5
+
+
+def test_bangs_from_elsewhere_are_removed():
+    clean, bangs = speaking(10, 0.5, 4) + speaking(10, 5.5, 10, 1), np.zeros(10 * RATE)
+    knock = np.random.default_rng(0).standard_normal(RATE // 4) * np.exp(-np.arange(4000) / 800)
+    for start in (2, 4.6, 7.5):
+        bangs[during(start, start + 0.25)] = 6 * knock
+    samples = room((clean, 40), (bangs, 100), noise=0.05)
+    output, alone = enhance(samples, RATE), during(4.6, 5.1)
+    assert decibels(output[alone]) < decibels(samples[alone, 0]) - 15
+    assert level(bangs, output) < -15
+    assert level(clean, output) == pytest.approx(0, abs=1)
+
+
+def test_a_crowd_is_lowered_behind_a_talker():
+    clean = speaking(8, 2, 8)
+    crowd = [(0.12 * voice(8, seed), azimuth) for seed, azimuth in enumerate(range(5, 180, 15), 1)]
+    samples = room((clean, 60), *crowd, noise=0)
+    output, alone = enhance(samples, RATE), during(0.4, 1.9)
+    assert decibels(output[alone]) < decibels(samples[alone, 0]) - 8
+    assert level(clean, output) == pytest.approx(0, abs=1.5)
+
+
+def microphone_each():
+    """Two talkers, each 16 dB louder at their own microphone."""
+    talkers = speaking(8, 0.5, 4), 0.5 * speaking(8, 4.3, 8, 1)
+    apart = line(2, 1.5)
+    heard = [play(talker, apart, 90 + n, echo=0.15) for n, talker in enumerate(talkers)]
+    noise = 0.01 * np.random.default_rng(0).standard_normal(heard[0].shape)
+    return talkers, finish(heard[0] * [1, 0.16] + heard[1] * [0.16, 1] + noise)
+
+
+def test_with_a_microphone_each_everybody_has_their_own_level():
+    talkers, samples = microphone_each()
+    output = enhance(samples, RATE)
+    assert level(talkers[0], output) == pytest.approx(0, abs=1)
+    assert decibels(output[during(4.3, 8)]) == pytest.approx(
+        decibels(samples[during(4.3, 8), 1]), abs=1
+    )
+
+
+def test_a_reference_that_is_given_sets_every_level():
+    _, samples = microphone_each()
+    output = enhance(samples, RATE, reference=1)
+    assert decibels(output[during(4.3, 8)]) == pytest.approx(
+        decibels(samples[during(4.3, 8), 0]), abs=1.5
+    )
+
+
+def test_a_talker_in_front_of_the_noise_is_kept():
+    first, second = speaking(8, 1, 4), speaking(8, 4.3, 8, 1)
+    output = enhance(room((first, 40), (second, 138), noise=0.1), RATE, lead_in=1)
+    assert level(second, output) == pytest.approx(0, abs=3)
+
+
+def test_doa_removes_a_talker_who_takes_turns_from_elsewhere():
+    wanted, other = speaking(8, 0.5, 4), speaking(8, 4.3, 8, 1)
+    np.savetxt("mics.csv", MICS)
+    output = enhance(room((wanted, 40), (other, 100), noise=0.05), RATE, array="mics.csv", doa=40)
+    assert level(wanted, output) == pytest.approx(0, abs=1.5)
+    assert level(other, output) < -15
+
+
+def test_the_report_and_the_dump_hold_every_place():
+    first, second = speaking(6, 0.5, 3), speaking(6, 3.3, 6, 1)
+    sf.write("in.wav", room((first, 40), (second, 100), noise=0.1), RATE, "FLOAT")
+    report = enhance_file("in.wav", "out.wav", dump_psd="psd.npz")
+    assert [model["places"] for model in report["detected"]["models"]] == [2]
+    with np.load("psd.npz") as dump:
+        places = dump["place_steering"][dump["place_models"] == 0]
+        np.testing.assert_array_equal(places[0], dump["steering"][0])
+    crossed = places[..., 3] * places[..., 0].conj()
+    lags = np.fft.irfft(crossed / np.abs(crossed), 16 * 576).argmax(1) / 16
+    cosines = -((lags + 288) % 576 - 288) / RATE * 343 / 0.24
+    assert sorted(np.degrees(np.arccos(cosines))) == pytest.approx([40, 100], abs=3)
+    assert sdr(first + second, sf.read("out.wav")[0]) > 9
