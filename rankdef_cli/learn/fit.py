@@ -77,7 +77,7 @@ def fit_model(window: Window, sources: Sources, settings: Settings, workers: Wor
         spectra, steering, predictors = window.spectra[band], np.zeros(0), {}
         presence = first_presence(spectra, pauses, window)
         # By its power alone, a noise that starts later would pass for speech.
-        presence = replace(presence, absence=np.maximum(presence.absence, sources.absence**4))
+        presence = replace(presence, absence=np.maximum(presence.absence, sources.absence))
         for fits in rounds:
             for place, (frames, taps) in fits.items():
                 predictors[place] = learn_predictor(

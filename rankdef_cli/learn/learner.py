@@ -18,7 +18,7 @@ _MIN_SOUND = 0.2  # seconds with which anything can be learned
 _NEW_TALKER = 0.1  # the belief in a new place that calls for a new Model...
 _NEW_NOISE = 0.2  # ...as does a new noise of this mean activity...
 _STALE = 6.0  # ...a beam that now removes this many dB less noise...
-_MORE = 2  # ...or this many times the speech to learn from
+_MORE = 0.1  # ...or a talker whose mean activity is this much over twice what was learned from
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,10 @@ def _explains(origin: Sources, heard: Sources) -> bool:
     wanted = heard.beliefs * (heard.missed_doa <= origin.missed_doa)
     new = np.delete(wanted, origin.talkers)
     first = origin.talkers[0]
-    speech = [(sources.beliefs @ sources.activity).sum() for sources in (origin, heard)]
+    before, now = (x.activity[origin.talkers].mean(1) for x in (origin, heard))
     return bool(
         new.max(initial=0) < _NEW_TALKER
         and heard.activity[len(origin.beliefs) :].mean(1).max(initial=0) < _NEW_NOISE
         and heard.depths[first] > origin.depths[first] - _STALE
-        and speech[1] <= _MORE * speech[0]
+        and (wanted[origin.talkers] * (now - 2 * before)).max() < _MORE
     )
