@@ -186,9 +186,9 @@ class Settings:
     alpha: float = _option(0.7, number(0, 0.999), "Method", "A", "Recursive smoothing of the PSDs.")
     beta: float = _option(0.9, number(0, 0.999), "Method", "B", "The decision-directed weight.")
     gain_floor: float = _option(
-        -15.0, number(-120, 0), "Method", "DB", "The postfilter's lowest gain."
+        -20.0, number(-120, 0), "Method", "DB", "The postfilter's lowest gain."
     )
-    frame_ms: float = _option(36.0, number(4, 256), "Method", "MS", "STFT frame length.")
+    frame_ms: float = _option(44.0, number(4, 256), "Method", "MS", "STFT frame length.")
     overlap: float = _option(0.75, number(0.5, 0.9375), "Method", "FRACTION", "STFT frame overlap.")
     model: str = _option(
         "learned",
@@ -198,7 +198,7 @@ class Settings:
         "Where steering and coherence come from.",
     )
     loading: float = _option(1e-6, number(1e-9, 1), None, "", "Added to the coherence's diagonal.")
-    passes: int = _option(4, number(1, 10, int), None, "", "Rounds of learning for a new talker.")
+    passes: int = _option(3, number(1, 10, int), None, "", "Rounds of learning for a new Model.")
     fit_seconds: float = _option(
         24.0, number(1, 60), None, "", "How much audio a predictor is fitted to."
     )

@@ -156,8 +156,8 @@ def test_the_report_and_the_dump_hold_every_place():
     with np.load("psd.npz") as dump:
         places = dump["place_steering"][dump["place_models"] == 0]
         np.testing.assert_array_equal(places[0], dump["steering"][0])
-    crossed = places[..., 3] * places[..., 0].conj()
-    lags = np.fft.irfft(crossed / np.abs(crossed), 16 * 576).argmax(1) / 16
-    cosines = -((lags + 288) % 576 - 288) / RATE * 343 / 0.24
+    crossed, size = places[..., 3] * places[..., 0].conj(), 2 * places.shape[1] - 2
+    lags = np.fft.irfft(crossed / np.abs(crossed), 16 * size).argmax(1) / 16
+    cosines = -((lags + size / 2) % size - size / 2) / RATE * 343 / 0.24
     assert sorted(np.degrees(np.arccos(cosines))) == pytest.approx([40, 100], abs=3)
     assert sdr(first + second, sf.read("out.wav")[0]) > 9

@@ -9,6 +9,7 @@ from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.types import Array
 
 _NOISE_ALONE = 1.82  # exp E[log(1 + x)] for the exponential x of a bin that holds no speech
+_MARGIN = 1.15  # on φ_RE elsewhere, as interference left in is heard sooner than speech turned down
 _BAND_SHARE = 0.6  # of log γ
 _BAND_TRUST = 0.7  # of its excess over that; the rest is error in φ_RE
 
@@ -55,6 +56,6 @@ def discount_leakage(residual_psd: Array, speech_psd: Array, noise_psd: Array) -
     Not in the paper. No steering vector blocks real speech fully, and what leaks is taken for
     reverberation, so the postfilter would cut into the loudest speech.
     """
-    presence = direct_gain(speech_psd, residual_psd, floor=0) ** 2
+    presence = direct_gain(speech_psd, residual_psd, floor=0) ** 4
     lowest = np.maximum(np.minimum(noise_psd / residual_psd, 1), 1e-6)
-    return np.asarray(residual_psd * lowest**presence)
+    return np.asarray(_MARGIN * residual_psd * lowest**presence)

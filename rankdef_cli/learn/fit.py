@@ -10,7 +10,7 @@ from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.model import Model, Predictor
 from rankdef_cli.learn.noise_basis import noise_basis
 from rankdef_cli.learn.pauses import training_frames
-from rankdef_cli.learn.places import turn_holders
+from rankdef_cli.learn.places import active_frames, turn_holders
 from rankdef_cli.learn.predictor import learn_predictor, reach, tap_counts, turn_errors
 from rankdef_cli.learn.rounds import (
     cell_shares,
@@ -35,7 +35,8 @@ _CLEAR = (22.0, 28.0)  # from noise that needs a full predictor to noise that do
 _FUTILE = 2.5  # dB; a beam that removes less noise than this costs more in distortion
 _OWN_PREDICTOR = 2.0  # seconds of turns that earn a place one...
 _ALONE = 0.85  # ...unless one place has this share of them all
-_PLENTY = 14  # frames for each input of the predictor, past which early rounds fit to every other
+_PLENTY = 10  # frames for each input of the predictor, past which early rounds fit to every other
+_ROUGH_STEERING = 3.0  # seconds that are enough for a noise, and for a talker in early rounds
 _NO_PAST_LOADING = 1e-3
 _UNHEARD = 0.03  # the weight in Γ of noises that the pauses lack, for their reverberation
 _RAW_FRAMES = 200  # of the pauses, for their covariance before prediction
@@ -72,12 +73,17 @@ def fit_model(window: Window, sources: Sources, settings: Settings, workers: Wor
     # How far each place is a noise that is silent in the pauses, and so missing from them.
     unheard = (1 - activity[:, pauses].mean(1) / (activity.mean(1) + TINY)).clip(0)
     unheard[talkers] = 0
+    few = [active_frames(one, _ROUGH_STEERING, stft) for one in activity]
+    many = [
+        active_frames(one, settings.fit_seconds, stft) if place in talkers else few[place]
+        for place, one in enumerate(activity)
+    ]
 
     def fit_band(band: slice) -> _Band:
         spectra, steering, predictors = window.spectra[band], np.zeros(0), {}
         presence = first_presence(spectra, pauses, window)
         # By its power alone, a noise that starts later would pass for speech.
-        presence = replace(presence, absence=np.maximum(presence.absence, sources.absence))
+        presence = replace(presence, absence=np.maximum(presence.absence, sources.absence**2))
         for fits in rounds:
             for place, (frames, taps) in fits.items():
                 predictors[place] = learn_predictor(
@@ -87,12 +93,14 @@ def fit_model(window: Window, sources: Sources, settings: Settings, workers: Wor
             white = whiten(error, pauses, presence.absence, settings.loading)
             if fits is rounds[0]:
                 guess = first_shares(activity, len(error))
-                steering, _ = fit_steering(error, white, guess, activity, stft)
+                steering, _ = fit_steering(error, white, guess, few, stft)
             beams, shares = cell_shares(white, steering, activity)
-            steering, speech_power = fit_steering(error, white, shares, activity, stft)
+            if fits is rounds[0] and len(rounds) > 1:
+                steering, _ = fit_steering(error, white, shares, few, stft)
             if fits is not rounds[-1]:
                 believed = shares[talkers] * beliefs[:, None]
                 presence = find_presence(white, beams[talkers], believed, pauses, window)
+        steering, speech_power = fit_steering(error, white, shares, many, stft)
         held = np.einsum("kbf,k->bf", shares, unheard) ** 2
         directional = covariance(error, held) * held.mean(1)[:, None, None]
         snr = speech_power * energy(matvec(white.whitener, steering))
@@ -145,8 +153,8 @@ def _schedule(
     own = np.flatnonzero(several * lengths > stft.frames_in(_OWN_PREDICTOR)).tolist()
 
     def fit(usable: Array, left: int) -> tuple[Array, Array]:
-        """Early rounds need only a rough λ, and so half of the taps."""
-        share = 1 if 2 * left < settings.passes else 0.5
+        """Early rounds need only a rough λ, and so fewer taps."""
+        share = 1 if not left else 0.8 if 2 * left < settings.passes else 0.5
         frames = training_frames(sources.levels, usable, window.given, settings.fit_seconds, stft)
         taps = tap_counts(stft, mics, len(frames), share, closeness, settings)
         plenty = left and len(frames) > _PLENTY * taps.max() * mics

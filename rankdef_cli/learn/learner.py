@@ -5,19 +5,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rankdef_cli.channels.selection import ChannelMap
+from rankdef_cli.dsp.smoothing import moving_mean
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.learn.direction import Locator
 from rankdef_cli.learn.fit import Fit, fit_model
+from rankdef_cli.learn.places import SYLLABLE
 from rankdef_cli.learn.sources import Sources, find_sources
 from rankdef_cli.learn.window import Window
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _MIN_SOUND = 0.2  # seconds with which anything can be learned
-_NEW_TALKER = 0.1  # the belief in a new place that calls for a new Model...
-_NEW_NOISE = 0.2  # ...as does a new noise of this mean activity...
-_STALE = 6.0  # ...a beam that now removes this many dB less noise...
+# What calls for a new Model: a new talker whose activity, times the belief in them, is this much
+# over half of the known ones'...
+_NEW_TALKER = 0.05
+_NEW_NOISE = 0.2  # ...a new noise of this mean activity...
+_STALE = 3.0  # ...a beam that now removes this many dB less noise...
 _MORE = 0.1  # ...or a talker whose mean activity is this much over twice what was learned from
 
 
@@ -57,11 +62,11 @@ def learn(
         return replace(previous, heard=heard)
     reused = None
     if previous:
-        heard = find_sources(window, locator, settings, previous.origin)
+        heard = find_sources(window, locator, settings, workers, previous.origin)
         reused = replace(previous, heard=heard)
-        if _explains(previous.origin, heard):
+        if _explains(previous.origin, heard, window.stft):
             return reused
-    sources = find_sources(window, locator, settings)
+    sources = find_sources(window, locator, settings, workers)
     if not sources.beliefs.any() and (reused or not insist):
         return reused
     if sources.missed_doa:
@@ -72,10 +77,11 @@ def learn(
     return Learned(fit, window.channels, sources, sources)
 
 
-def _explains(origin: Sources, heard: Sources) -> bool:
+def _explains(origin: Sources, heard: Sources, stft: Stft) -> bool:
     """Whether the places of `origin`, which come first in `heard`, are all that it needs."""
     wanted = heard.beliefs * (heard.missed_doa <= origin.missed_doa)
-    new = np.delete(wanted, origin.talkers)
+    syllables = moving_mean(wanted[:, None] * heard.activity, stft.frames_in(SYLLABLE))
+    new = np.delete(syllables, origin.talkers, 0) - syllables[origin.talkers].max(0) / 2
     first = origin.talkers[0]
     before, now = (x.activity[origin.talkers].mean(1) for x in (origin, heard))
     return bool(

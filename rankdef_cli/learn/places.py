@@ -12,7 +12,10 @@ from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 
 _BLOCK = 0.256  # seconds whose onsets are taken to come from one place
-ACTIVE = 0.03  # an activity below which a place is silent
+_ACTIVE = 0.15  # of a place's highest activity; frames below it teach little about the place
+_EM_SECONDS = 4.0  # of a place's frames that a step of EM learns it from
+_HEARD = 0.3  # of the highest activity of all, which each place must reach for a syllable
+SYLLABLE = 0.2  # seconds
 _MOST_PLACES = 10
 _POOLED = 6  # blocks that a proposed place is learned from
 _CLEARLY = 1.3  # times the fit of the places so far, since a proposal fits its own block by chance
@@ -21,8 +24,9 @@ _RECENT = 0.036  # seconds that an onset is measured against
 _STEADY = 0.08  # seconds that an activity is averaged over
 _TURN = 0.3  # seconds that it is averaged over to say whose turn it is
 _NEARBY = 1.0  # seconds over which a pause is given to those who speak around it
-_LEAST_SHARE = 0.05  # of the largest, below which a place is left out of a frame
+_LEAST_SHARE = 0.15  # of the largest, below which a place is left out of a frame
 _SAME_PLACE = 0.7  # likeness of two steering vectors, from 0 by chance to 1
+_PATCHWORK = 0.5  # the same for a vector and, in each bin, the likelier of two others
 
 
 def _onsets(powers: Array, stft: Stft) -> Array:
@@ -32,9 +36,9 @@ def _onsets(powers: Array, stft: Stft) -> Array:
     return np.asarray(1 - threshold / np.maximum(powers, threshold))
 
 
-def direct_weights(energies: Array, mics: int, stft: Stft) -> Array:
-    """A cell's weight in a steering vector. Onsets count most, and loudness not at all."""
-    return np.asarray((0.3 + _onsets(energies / mics, stft)) / (energies + mics))
+def direct_weights(energies: Array, mics: int, loudness: float, stft: Stft) -> Array:
+    """A cell's weight in a steering vector. Onsets count most, and its power to this `loudness`."""
+    return np.asarray((0.3 + _onsets(energies / mics, stft)) * (energies + mics) ** (loudness - 1))
 
 
 def onset_directions(whitened: Array, usable: Array, stft: Stft) -> Array:
@@ -102,7 +106,7 @@ def fit_places(
     """EM from `aims`: the aims and their activity, (K, frames). Places that are one are merged."""
     mics, energies = whitened.shape[2], energy(whitened)
     activity = np.full((len(aims), len(usable)), 0.5 / len(aims), np.float32)
-    weights = direct_weights(energies, mics, stft)
+    weights = direct_weights(energies, mics, 0, stft)
     for step in range(steps + 1):
         ratios = likelihood_ratios(beam_powers(whitened, aims), energies, mics)
         for _ in range(3):  # π converges slowly, and costs little
@@ -113,7 +117,7 @@ def fit_places(
         shares = posteriors(ratios, activity) * weights
         aims = np.array(
             [
-                _principal(_scatter(whitened, share, active > ACTIVE), aim)
+                _principal(_scatter(whitened, share, active_frames(active, _EM_SECONDS, stft)), aim)
                 for share, active, aim in zip(shares, activity, aims, strict=True)
             ]
         )
@@ -121,9 +125,21 @@ def fit_places(
     return aims, activity
 
 
+def stand_out(activity: Array, stft: Stft) -> Array:
+    """Which places are at some time well heard. The rest are echoes and chance."""
+    syllables = moving_mean(activity, stft.frames_in(SYLLABLE))
+    return np.asarray(syllables.max(1) >= _HEARD * syllables.max())
+
+
+def active_frames(activity: Array, seconds: float, stft: Stft) -> Array:
+    """The indices of the frames that one place is active in, thinned to `seconds` at most."""
+    frames = np.flatnonzero(activity >= _ACTIVE * activity.max())
+    return frames[:: -(-len(frames) // stft.frames_in(seconds))]
+
+
 def frame_shares(activity: Array, stft: Stft) -> Array:
     """Each talker's share of each frame. A pause goes to whoever speaks nearest to it."""
-    active = activity**0.7
+    active = activity**0.5
     near = active + 0.1 * moving_mean(active, stft.frames_in(_NEARBY)) + TINY
     shares = (near / near.max(0) - _LEAST_SHARE).clip(0)
     return np.asarray(shares / shares.sum(0), np.float32)
@@ -138,19 +154,30 @@ def turn_holders(activity: Array, stft: Stft) -> Array:
 
 
 def _scatter(whitened: Array, weights: Array, frames: Array) -> Array:
-    return covariance(whitened.compress(frames, 1), weights.compress(frames, 1)).astype(
-        whitened.dtype
-    )
+    return covariance(whitened.take(frames, 1), weights.take(frames, 1)).astype(whitened.dtype)
 
 
 def _merged(aims: Array, activity: Array, evidence: Array) -> tuple[Array, Array]:
-    """Each place that is like a stronger one, in the bins that both know, gives way to it."""
-    chance, kept = 1 / aims.shape[2], list[int]()
+    """Each place that is like a stronger one, in the bins that both know, gives way to it.
+
+    So does one that is like one of two in each bin: that is their overlap, and nobody's place.
+    """
+    mics, kept = aims.shape[2], list[int]()
+
+    def likeness(cosines: Array, weights: Array, chance: float) -> Array:
+        return np.asarray((np.vecdot(cosines, weights) / weights.sum(-1) - chance) / (1 - chance))
+
     for place in np.argsort(-activity.sum(1)):
         shared = np.minimum(evidence[kept], evidence[place]) ** 0.5 + TINY
-        cosines = (power(np.vecdot(aims[kept], aims[place])) * shared).sum(1) / shared.sum(1)
-        if kept and cosines.max() > chance + _SAME_PLACE * (1 - chance):
-            activity[kept[cosines.argmax()]] += activity[place]
+        cosines = power(np.vecdot(aims[kept], aims[place]))
+        each = likeness(cosines, shared, 1 / max(mics, 2))
+        pair = np.argsort(each)[-2:]
+        if kept and each.max() > _SAME_PLACE:
+            activity[kept[each.argmax()]] += activity[place]
+        elif len(pair) == 2 and (
+            likeness(cosines[pair].max(0), shared[pair].sum(0), 1.5 / mics) > _PATCHWORK
+        ):
+            activity[np.take(kept, pair)] += activity[place] / 2
         else:
             kept.append(place)
     return aims[kept], activity[kept]

@@ -14,11 +14,12 @@ from rankdef_cli.dsp.smoothing import blur
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.pauses import find_pauses, frame_levels, usual_level
-from rankdef_cli.learn.places import ACTIVE, direct_weights
+from rankdef_cli.learn.places import direct_weights
 from rankdef_cli.learn.steering import principal_steering
 from rankdef_cli.learn.window import Window
 
 _ROUGH_LOADING = 1e-4
+_LOUDNESS = 0.4  # with none, a noise takes part of the steering in bins where the talker is rare
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ def first_presence(spectra: Array, pauses: Array, window: Window) -> Presence:
 def whiten(spectra: Array, pauses: Array, weights: Array, loading: float) -> Whitened:
     """By the covariance of the `pauses`, whose cells have `weights`."""
     noise = covariance(spectra.compress(pauses, 1), weights.compress(pauses, 1))
+    return whiten_by(spectra, noise, loading)
+
+
+def whiten_by(spectra: Array, noise: Array, loading: float) -> Whitened:
     white = whitener(loaded(noise, loading))
     vectors = transform(white, spectra)
     return Whitened(noise, white, vectors, energy(vectors) + TINY)
@@ -100,13 +105,13 @@ def first_shares(activity: Array, bins: int) -> Array:
 
 
 def fit_steering(
-    spectra: Array, white: Whitened, shares: Array, activity: Array, stft: Stft
+    spectra: Array, white: Whitened, shares: Array, frames: list[Array], stft: Stft
 ) -> tuple[Array, Array]:
-    """Each place's unit steering vector and its power, from the cells that it has `shares` in."""
-    weights = direct_weights(white.energies, spectra.shape[2], stft)
+    """Each place's unit steering vector and its power, from its `shares` of its `frames`."""
+    weights = direct_weights(white.energies, spectra.shape[2], _LOUDNESS, stft)
     covariances = [
-        covariance(spectra.compress(on, 1), (share.compress(on, 1) * weights.compress(on, 1)))
-        for share, on in zip(shares, activity >= ACTIVE * activity.max(1)[:, None], strict=True)
+        covariance(spectra.take(own, 1), share.take(own, 1) ** 2 * weights.take(own, 1))
+        for share, own in zip(shares, frames, strict=True)
     ]
     return principal_steering(np.array(covariances), white.noise_covariance)
 
@@ -123,4 +128,4 @@ def find_presence(
     heard = blur(blur(speech))
     expected = blur(blur(rest)) + usual_level(heard, pauses, window.given, window.stft) + TINY
     absence = (expected / np.maximum(heard, expected)) ** 4
-    return Presence(speech, speech + 2 * rest + 1, np.maximum(absence, window.given))
+    return Presence(speech, speech + 3 * rest + 1, np.maximum(absence, window.given))

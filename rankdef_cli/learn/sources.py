@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rankdef_cli.dsp.linalg import TINY, adjoint, energy, matvec
+from rankdef_cli.dsp.mixture import beam_powers
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.direction import Locator
 from rankdef_cli.learn.model import Predictor
 from rankdef_cli.learn.pauses import find_pauses, frame_levels, training_frames
-from rankdef_cli.learn.places import fit_places, onset_directions, seed_places
+from rankdef_cli.learn.places import fit_places, onset_directions, seed_places, stand_out
 from rankdef_cli.learn.predictor import learn_predictor, reach, tap_counts
 from rankdef_cli.learn.rounds import (
     Presence,
@@ -18,13 +19,16 @@ from rankdef_cli.learn.rounds import (
     first_presence,
     rough_pauses,
     whiten,
+    whiten_by,
 )
 from rankdef_cli.learn.talkers import talker_beliefs
 from rankdef_cli.learn.window import Window
+from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _ROUNDS = 2
 _STEPS = 3  # of EM in each
+_SILENT = 0.12  # the most activity that talkers have in a pause
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Sources:
     """Its K places are talkers and noises. The predictor and steering are on the sampled bins."""
 
     predictor: Predictor
+    noise_covariance: Array  # of the pauses, (bins, mics, mics)
     steering: Array  # (K, bins, mics)
     beamformers: Array  # MVDR, for that steering at unit length, (K, bins, mics)
     activity: Array  # (K, frames)
@@ -50,7 +55,11 @@ class Sources:
 
 
 def find_sources(
-    window: Window, locator: Locator | None, settings: Settings, known: Sources | None = None
+    window: Window,
+    locator: Locator | None,
+    settings: Settings,
+    workers: Workers,
+    known: Sources | None = None,
 ) -> Sources:
     """With `known`, its predictor and places stay as they are, and new places follow them."""
     stft, (bins, rows, spectra) = window.stft, window.sample()
@@ -60,19 +69,33 @@ def find_sources(
     frames = training_frames(rough_levels, whole, window.given, settings.fit_seconds, stft)
     taps = tap_counts(stft, len(rows), len(frames), 0.5, 0.0, settings)[bins]
 
+    def predict(variance: Array) -> tuple[Predictor, Array]:
+        def in_band(band: slice) -> tuple[Predictor, Array]:
+            some = spectra[band]
+            predictor = (
+                known.predictor.of(band)
+                if known
+                else learn_predictor(some, variance[band], frames, taps[band], 0.0, stft)
+            )
+            return predictor, predictor.error(some)
+
+        predictors, errors = zip(*workers.split(in_band, len(bins), spectra[0].size), strict=True)
+        return Predictor.joined(predictors), np.concatenate(errors)
+
     def one_round(presence: Presence, pauses: Array) -> tuple[Presence, Sources]:
-        predictor = (
-            known.predictor
-            if known
-            else learn_predictor(spectra, presence.variance, frames, taps, 0.0, stft)
-        )
+        predictor, error = predict(presence.variance)
+        absence = presence.absence
+        if known:
+            absence = np.minimum(absence, _absence_of(known, error, pauses, window, settings))
         quiet = window.predictable(pauses, past)
-        white = whiten(predictor.error(spectra), quiet, presence.absence, settings.loading)
+        white = whiten(error, quiet, absence, settings.loading)
         old = white.aims(known.steering) if known else np.zeros((0, len(bins), len(rows)))
         aims = seed_places(onset_directions(white.vectors, usable, stft), old.astype(np.complex64))
         aims, activity = fit_places(
             white.vectors, aims, window.sound, stft, steps=0 if known else _STEPS
         )
+        kept = stand_out(activity, stft) | (np.arange(len(aims)) < len(old))
+        aims, activity = aims[kept], activity[kept]
         steering = matvec(np.linalg.inv(white.whitener), aims)
         beamformers = matvec(adjoint(white.whitener), aims) * np.sqrt(energy(steering))[..., None]
         if known:
@@ -93,9 +116,13 @@ def find_sources(
         levels = frame_levels(np.sqrt(presence.speech[stft.frequencies[bins] < 4000]).mean(0), stft)
         levels = np.where(usable, levels, rough_levels)
         pauses = find_pauses(levels, window.sound, window.given, stft, window.spectra.shape[2])
+        # Where people talk without a break, even the quietest frames hold one of them.
+        talking = beliefs**4 @ activity
+        pauses &= window.given | (talking <= max(_SILENT, np.quantile(talking[pauses], 0.4)))
         absence = presence.absence.mean(0)
         sources = Sources(
             predictor,
+            white.noise_covariance,
             steering,
             beamformers,
             activity,
@@ -112,6 +139,15 @@ def find_sources(
     for _ in range(0 if known else _ROUNDS - 1):
         presence, sources = one_round(presence, sources.pauses)
     return sources
+
+
+def _absence_of(
+    known: Sources, error: Array, pauses: Array, window: Window, settings: Settings
+) -> Array:
+    """How surely each cell lacks the `known` talkers, by the beams that they had."""
+    white = whiten_by(error, known.noise_covariance, settings.loading)
+    beams = beam_powers(white.vectors, white.aims(known.steering[known.talkers]))
+    return find_presence(white, beams, beams, pauses, window).absence
 
 
 def _at_doa(locator: Locator, bins: Array, steering: Array, evidence: Array, asked: Array) -> Array:

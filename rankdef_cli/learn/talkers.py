@@ -6,19 +6,18 @@ from, or it is a bang. A place that hardly stands out is kept, but with little w
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, transform
+from rankdef_cli.dsp.linalg import TINY, matvec
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.voice import HARMONICS, articulation, harmonicity
+from rankdef_cli.learn.places import SYLLABLE, active_frames
 from rankdef_cli.learn.rounds import cell_shares, first_shares, fit_steering, whiten
 from rankdef_cli.learn.steering import phases
 from rankdef_cli.learn.window import Window
 
-_SYLLABLE, _WORD = (
-    0.2,
-    0.5,
-)  # seconds; a voice rises out of babble for the first, but not the second
+_WORD = 0.5  # seconds; a voice rises out of babble for a syllable, but not for this long
+_SAMPLE = 2.0  # seconds of a place that its voicing is judged by
 # A word's prominence in dB that leaves no doubt, for many microphones. Where all places are
 # fainter, the strongest sets the mark, down to _FAINT.
 _CLEAR, _FAINT = 8.0, 2.5
@@ -51,7 +50,7 @@ def talker_beliefs(
     prominence = np.einsum("kbf,kbf->kf", shares, levels) / beams.shape[1] * usable
     peaks, words = (
         moving_mean(prominence * ~window.given, window.stft.frames_in(seconds)).max(1)
-        for seconds in (_SYLLABLE, _WORD)
+        for seconds in (SYLLABLE, _WORD)
     )
     kept = np.ones(len(beams), bool)
     if (noise := window.given & usable).any():
@@ -99,19 +98,24 @@ def _voicing(
 ) -> Array:
     """The harmonicity of each `asked` place's beam, where it is prominent in the low bins."""
     stft, low = window.stft, int(np.searchsorted(window.stft.frequencies, HARMONICS[1]))
-    spectra = np.ascontiguousarray(window.spectra[:low, :, :8])
-    white = whiten(spectra, pauses, np.ones(spectra.shape[:2]), 1e-4)
-    shares = first_shares(activity, low)
+    # Each place's best few syllables are enough, with a few pauses.
+    syllables = moving_mean(prominence, stft.frames_in(SYLLABLE))
+    best = np.sort(np.argsort(syllables)[:, -stft.frames_in(_SAMPLE) :])
+    quiet = active_frames(pauses, _SAMPLE, stft)
+    frames = np.union1d(best, quiet)
+    spectra, activity = window.spectra[:low, frames, :8].copy(), activity[:, frames]
+    white = whiten(spectra, np.isin(frames, quiet), np.ones(spectra.shape[:2]), 1e-4)
+    shares, own = first_shares(activity, low), [np.searchsorted(frames, one) for one in best]
     for _ in range(2):
-        steering, _ = fit_steering(spectra, white, shares, activity, stft)
+        steering, _ = fit_steering(spectra, white, shares, own, stft)
         shares = cell_shares(white, steering, activity)[1]
     weights = white.aims(steering).conj() * phases(steering[..., :1])
-    beams = transform(weights.swapaxes(0, 1), white.vectors)
-    centres = stft.centres(np.arange(len(pauses))) + stft.history / stft.rate
+    centres = stft.centres(np.arange(best.shape[1])) + stft.history / stft.rate
     voicing = []
     for place in np.flatnonzero(asked):
-        samples, _ = stft.synthesise(beams[..., place], np.zeros(stft.history))
-        times, match = harmonicity(samples, stft.rate)
-        held = np.interp(times, centres, (prominence[place] * shares[place].mean(0)) ** 2)
+        beam = matvec(white.vectors[:, own[place]], weights[place])
+        times, match = harmonicity(stft.synthesise(beam, np.zeros(stft.history))[0], stft.rate)
+        held = prominence[place, best[place]] * shares[place][:, own[place]].mean(0)
+        held = np.interp(times, centres, held**2)
         voicing.append(match @ held / (held.sum() + TINY))
     return np.array(voicing)
