@@ -49,7 +49,7 @@ def _holds_talker(window: Window, settings: Settings) -> bool:
     if before < max(after - _AS_LOUD, np.quantile(levels[sound], 0.05) + _AS_LOUD):
         return False
     part = replace(window, spectra=window.spectra.compress(kept, 1), sound=sound, given=untold)
-    blind = find_sources(part, None, replace(settings, taps=0), Workers())
+    blind = find_sources(part, None, replace(settings, taps=0, passes=1), Workers())
     activity = blind.activity[blind.beliefs > 0.5]
     inside, outside = (np.quantile(activity[:, sound & x], 0.9, axis=1) for x in (given, ~given))
     return bool(len(activity) and (inside > _AS_ACTIVE * outside).all())

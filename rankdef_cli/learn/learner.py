@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rankdef_cli.channels.selection import ChannelMap
+from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
@@ -18,12 +19,12 @@ from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _MIN_SOUND = 0.2  # seconds with which anything can be learned
-# What calls for a new Model: a new talker whose activity, times the belief in them, is this much
-# over half of the known ones'...
-_NEW_TALKER = 0.05
-_NEW_NOISE = 0.2  # ...a new noise of this mean activity...
-_STALE = 3.0  # ...a beam that now removes this many dB less noise...
-_MORE = 0.1  # ...or a talker whose mean activity is this much over twice what was learned from
+# Each of these calls for a new Model.
+_NEW_TALKER = 0.05  # a new place's activity, times the belief in it, over half of the known ones'
+_NEW_NOISE = 0.2  # the mean activity of a new noise
+_STALE = 3.0  # dB less noise that a beam now removes
+_MORE = 0.1  # a talker's mean activity, over twice that which they were learned from
+_SAME_TURNS = 0.9  # the correlation of two activities that are one talker's
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,12 @@ class Learned:
     fit: Fit
     channels: ChannelMap
     origin: Sources  # of the window that it was fitted to
-    heard: Sources  # of the present window
+    heard: Sources  # of the present window; the places of `origin` come first
+
+    @property
+    def wanted(self) -> Array:
+        """The beliefs in the places heard, unless --doa has lost a talker that it once had."""
+        return self.heard.beliefs * (self.heard.missed_doa <= self.origin.missed_doa)
 
     @property
     def activity(self) -> Array:
@@ -60,14 +66,18 @@ def learn(
         silence = np.zeros((len(previous.origin.activity), len(window.given)), np.float32)
         heard = replace(previous.origin, activity=silence, pauses=window.given)
         return replace(previous, heard=heard)
-    reused = None
+    reused, serves = None, False
     if previous:
-        heard = find_sources(window, locator, settings, workers, previous.origin)
-        reused = replace(previous, heard=heard)
-        if _explains(previous.origin, heard, window.stft):
+        reused = replace(
+            previous, heard=find_sources(window, locator, settings, workers, previous.origin)
+        )
+        serves = _serves(reused)
+        if serves and not _hears_a_newcomer(reused, window.stft):
             return reused
     sources = find_sources(window, locator, settings, workers)
     if not sources.beliefs.any() and (reused or not insist):
+        return reused
+    if reused and serves and _knows_all(reused, sources):
         return reused
     if sources.missed_doa:
         if previous and not previous.origin.missed_doa:
@@ -77,16 +87,28 @@ def learn(
     return Learned(fit, window.channels, sources, sources)
 
 
-def _explains(origin: Sources, heard: Sources, stft: Stft) -> bool:
-    """Whether the places of `origin`, which come first in `heard`, are all that it needs."""
-    wanted = heard.beliefs * (heard.missed_doa <= origin.missed_doa)
-    syllables = moving_mean(wanted[:, None] * heard.activity, stft.frames_in(SYLLABLE))
-    new = np.delete(syllables, origin.talkers, 0) - syllables[origin.talkers].max(0) / 2
-    first = origin.talkers[0]
-    before, now = (x.activity[origin.talkers].mean(1) for x in (origin, heard))
+def _serves(learned: Learned) -> bool:
+    """Whether the Model is still good for the talkers that it has."""
+    origin, heard, talkers = learned.origin, learned.heard, learned.origin.talkers
+    before, now = (x.activity[talkers].mean(1) for x in (origin, heard))
     return bool(
-        new.max(initial=0) < _NEW_TALKER
-        and heard.activity[len(origin.beliefs) :].mean(1).max(initial=0) < _NEW_NOISE
-        and heard.depths[first] > origin.depths[first] - _STALE
-        and (wanted[origin.talkers] * (now - 2 * before)).max() < _MORE
+        heard.activity[len(origin.beliefs) :].mean(1).max(initial=0) < _NEW_NOISE
+        and heard.depths[talkers[0]] > origin.depths[talkers[0]] - _STALE
+        and (learned.wanted[talkers] * (now - 2 * before)).max() < _MORE
     )
+
+
+def _hears_a_newcomer(learned: Learned, stft: Stft) -> bool:
+    talkers, activity = learned.origin.talkers, learned.wanted[:, None] * learned.heard.activity
+    syllables = moving_mean(activity, stft.frames_in(SYLLABLE))
+    excess = np.delete(syllables, talkers, 0) - syllables[talkers].max(0) / 2
+    return bool(excess.max(initial=0) >= _NEW_TALKER)
+
+
+def _knows_all(learned: Learned, fresh: Sources) -> bool:
+    """Whether every talker of a `fresh` search is active just when one of the Model's is."""
+    known, found = (
+        x / (np.linalg.norm(x, axis=1, keepdims=True) + TINY)
+        for x in (learned.activity, fresh.activity[fresh.talkers])
+    )
+    return bool(((found @ known.T).max(1) > _SAME_TURNS).all())

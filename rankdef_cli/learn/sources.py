@@ -26,6 +26,7 @@ from rankdef_cli.learn.window import Window
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
+_BINS = (32, 64)  # to search in: with the few passes of `fast`, and with more
 _ROUNDS = 2
 _STEPS = 3  # of EM in each
 _SILENT = 0.12  # the most activity that talkers have in a pause
@@ -62,7 +63,7 @@ def find_sources(
     known: Sources | None = None,
 ) -> Sources:
     """With `known`, its predictor and places stay as they are, and new places follow them."""
-    stft, (bins, rows, spectra) = window.stft, window.sample()
+    stft, (bins, rows, spectra) = window.stft, window.sample(_BINS[settings.passes > 2])
     pauses, rough_levels, _ = rough_pauses(spectra, window.sound, window.given, stft)
     past = reach(stft, len(rows), settings)
     usable, whole = window.predictable(window.sound, past), window.whole_past(past)

@@ -9,7 +9,7 @@ from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 
 _BAND = (200.0, 5500.0)  # Hz
-_BINS, _MICS = 64, 8
+_BINS, _MICS = 32, 8
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,13 @@ class Window:
     def has_given_noise(self) -> bool:
         return bool((self.given & self.sound).any())
 
-    def sample(self) -> tuple[Array, Array, Array]:
+    def sample(self, most_bins: int = _BINS) -> tuple[Array, Array, Array]:
         """A few bins and microphones, which are enough to tell who is heard, and their spectra."""
         frequencies, top = self.stft.frequencies, min(_BAND[1], 0.45 * self.stft.rate)
         inside = np.flatnonzero((frequencies >= _BAND[0]) & (frequencies <= top))
         picks, rows = (
             np.linspace(0, n - 1, min(n, most)).round().astype(int)
-            for n, most in ((len(inside), _BINS), (self.spectra.shape[2], _MICS))
+            for n, most in ((len(inside), most_bins), (self.spectra.shape[2], _MICS))
         )
         bins = inside[picks]
         return bins, rows, np.stack([self.spectra[b].take(rows, 1) for b in bins])
