@@ -211,14 +211,15 @@ class Bench:
             for (file, _, name), row in pstats.Stats(profile).stats.items()
         }
         stages = {
-            "fitting predictors": spent["predictor", "fit_band"],
+            "fitting predictors": spent["predictor", "learn_predictor"],
             "applying predictors": spent["prediction", "prediction_error"],
             "STFT and its inverse": spent["windows", "analyse"] + spent["stft", "synthesise"],
             "PSD estimates and postfilter": spent["estimators", "__call__"]
             + spent["filtering", "_gain"],
-            "finding noise frames and turns": spent["survey", "survey"]
-            + spent["turns", "find_seats"],
-            "screening channels": spent["layouts", "choose"],
+            "finding places and talkers": spent["places", "seed_places"]
+            + spent["places", "fit_places"]
+            + spent["talkers", "talker_beliefs"],
+            "screening channels": spent["selection", "choose"],
         }
         total = spent["api", "enhance_file"]
         print_row("stage", "share", header=True)

@@ -198,7 +198,7 @@ class Settings:
         "Where steering and coherence come from.",
     )
     loading: float = _option(1e-6, number(1e-9, 1), None, "", "Added to the coherence's diagonal.")
-    passes: int = _option(3, number(1, 10, int), None, "", "Rounds of learning for a new Model.")
+    passes: int = _option(4, number(1, 10, int), None, "", "Rounds of learning for a new Model.")
     fit_seconds: float = _option(
         24.0, number(1, 60), None, "", "How much audio a predictor is fitted to."
     )

@@ -150,7 +150,8 @@ def _schedule(
     noise = sources.pauses | window.given
     lengths = np.bincount(holders[whole & ~noise], minlength=1)
     several = past and settings.passes > 1 and lengths.max() < _ALONE * lengths.sum()
-    own = np.flatnonzero(several * lengths > stft.frames_in(_OWN_PREDICTOR)).tolist()
+    sure = sources.beliefs[sources.talkers[: len(lengths)]] == sources.beliefs.max()
+    own = np.flatnonzero(several * sure * lengths > stft.frames_in(_OWN_PREDICTOR)).tolist()
 
     def fit(usable: Array, left: int) -> tuple[Array, Array]:
         """Early rounds need only a rough λ, and so fewer taps."""

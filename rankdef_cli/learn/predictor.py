@@ -10,8 +10,8 @@ from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.model import Predictor
 from rankdef_cli.settings import Settings
 
-_MOST_TAPS = 26
-_MOST_INPUTS = 104  # taps x microphones; fitting costs the square of this
+_MOST_TAPS = 28
+_MOST_INPUTS = 112  # taps x microphones; fitting costs the square of this
 _FRAMES_AN_INPUT = 5  # with fewer, the predictor fits the speech itself
 # The share of the taps by frequency in Hz: higher up, rooms decay faster and speech is weaker.
 _TAPER = ([2800, 5600, 8000, 10000, 16000], [1, 0.5, 0.4, 0.2, 0])

@@ -19,7 +19,7 @@ from rankdef_cli.learn.steering import principal_steering
 from rankdef_cli.learn.window import Window
 
 _ROUGH_LOADING = 1e-4
-_LOUDNESS = 0.4  # with none, a noise takes part of the steering in bins where the talker is rare
+_LOUDNESS = 0.3  # with none, a noise takes part of the steering in bins where the talker is rare
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def fit_steering(
     """Each place's unit steering vector and its power, from its `shares` of its `frames`."""
     weights = direct_weights(white.energies, spectra.shape[2], _LOUDNESS, stft)
     covariances = [
-        covariance(spectra.take(own, 1), share.take(own, 1) ** 2 * weights.take(own, 1))
+        covariance(spectra.take(own, 1), share.take(own, 1) ** 1.5 * weights.take(own, 1))
         for share, own in zip(shares, frames, strict=True)
     ]
     return principal_steering(np.array(covariances), white.noise_covariance)
@@ -128,4 +128,4 @@ def find_presence(
     heard = blur(blur(speech))
     expected = blur(blur(rest)) + usual_level(heard, pauses, window.given, window.stft) + TINY
     absence = (expected / np.maximum(heard, expected)) ** 4
-    return Presence(speech, speech + 3 * rest + 1, np.maximum(absence, window.given))
+    return Presence(speech, speech + 2.5 * rest + 1, np.maximum(absence, window.given))

@@ -117,9 +117,10 @@ def find_sources(
         levels = frame_levels(np.sqrt(presence.speech[stft.frequencies[bins] < 4000]).mean(0), stft)
         levels = np.where(usable, levels, rough_levels)
         pauses = find_pauses(levels, window.sound, window.given, stft, window.spectra.shape[2])
-        # Where people talk without a break, even the quietest frames hold one of them.
-        talking = beliefs**4 @ activity
-        pauses &= window.given | (talking <= max(_SILENT, np.quantile(talking[pauses], 0.4)))
+        # Talkers fill each other's pauses, so even the quietest frames can hold one of them.
+        if (beliefs > 0.9).sum() > 1:
+            talking = beliefs**4 @ activity
+            pauses &= window.given | (talking <= max(_SILENT, np.quantile(talking[pauses], 0.4)))
         absence = presence.absence.mean(0)
         sources = Sources(
             predictor,
