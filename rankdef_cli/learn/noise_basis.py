@@ -9,7 +9,7 @@ MAX_AUTO_RANK = 2  # higher ranks measure no better, and need an eigendecomposit
 STANDS_OUT = 4.0  # an eigenvalue over the mean of the smaller ones
 # The share of the steering vector that must lie outside V's span, in Γ's metric. Nulling the
 # noise raises the reverberation by its inverse.
-MIN_CLEARANCE = {"auto": 0.3, "given": 1e-4}
+MIN_CLEARANCE = {"auto": 0.5, "given": 1e-4}
 
 
 def rank_limit(mics: int, rank: int | None) -> int:

@@ -36,9 +36,9 @@ def _onsets(powers: Array, stft: Stft) -> Array:
     return np.asarray(1 - threshold / np.maximum(powers, threshold))
 
 
-def direct_weights(energies: Array, mics: int, loudness: float, stft: Stft) -> Array:
-    """A cell's weight in a steering vector. Onsets count most, and its power to this `loudness`."""
-    return np.asarray((0.3 + _onsets(energies / mics, stft)) * (energies + mics) ** (loudness - 1))
+def direct_weights(energies: Array, mics: int, loud: Array | float, stft: Stft) -> Array:
+    """A cell's weight in a steering vector. Onsets count most, and its energy until `loud`."""
+    return np.asarray((0.3 + _onsets(energies / mics, stft)) / (energies + loud))
 
 
 def onset_directions(whitened: Array, usable: Array, stft: Stft) -> Array:
@@ -106,7 +106,7 @@ def fit_places(
     """EM from `aims`: the aims and their activity, (K, frames). Places that are one are merged."""
     mics, energies = whitened.shape[2], energy(whitened)
     activity = np.full((len(aims), len(usable)), 0.5 / len(aims), np.float32)
-    weights = direct_weights(energies, mics, 0, stft)
+    weights = direct_weights(energies, mics, mics, stft)
     for step in range(steps + 1):
         ratios = likelihood_ratios(beam_powers(whitened, aims), energies, mics)
         for _ in range(3):  # π converges slowly, and costs little

@@ -19,7 +19,9 @@ from rankdef_cli.learn.steering import principal_steering
 from rankdef_cli.learn.window import Window
 
 _ROUGH_LOADING = 1e-4
-_LOUDNESS = 0.3  # with none, a noise takes part of the steering in bins where the talker is rare
+# The quantile of a bin's cells up to which louder ones teach the steering more. With none, a faint
+# voice behind the talker takes part of it; with no limit, a bang does.
+_LOUD = 0.84
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,8 @@ def fit_steering(
     spectra: Array, white: Whitened, shares: Array, frames: list[Array], stft: Stft
 ) -> tuple[Array, Array]:
     """Each place's unit steering vector and its power, from its `shares` of its `frames`."""
-    weights = direct_weights(white.energies, spectra.shape[2], _LOUDNESS, stft)
+    loud = np.quantile(white.energies[:, ::8], _LOUD, axis=1, keepdims=True).astype(np.float32)
+    weights = direct_weights(white.energies, spectra.shape[2], loud, stft)
     covariances = [
         covariance(spectra.take(own, 1), share.take(own, 1) ** 1.5 * weights.take(own, 1))
         for share, own in zip(shares, frames, strict=True)
