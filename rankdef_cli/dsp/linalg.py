@@ -81,6 +81,23 @@ def whitener(matrices: Array) -> Array:
             matrices, loading = loaded(matrices, loading), 10 * loading
 
 
+def leading_eigenpair(matrices: Array) -> tuple[Array, Array]:
+    """The largest eigenvalue of each positive semidefinite matrix, and its unit vector.
+
+    By the 64th power, which costs a third of a decomposition. Eigenvalues within a tenth of each
+    other give a mix of their vectors.
+    """
+    raised = matrices + TINY * np.eye(matrices.shape[-1])
+    raised /= np.einsum("...ii->...", raised).real[..., None, None]
+    for _ in range(6):
+        raised = raised @ raised
+    column = np.einsum("...ii->...i", raised).real.argmax(-1)[..., None, None]
+    vectors = np.take_along_axis(raised, column, -1)[..., 0]
+    vectors /= np.abs(vectors).max(-1, keepdims=True)
+    vectors /= np.sqrt(energy(vectors))[..., None]
+    return np.vecdot(vectors, matvec(matrices, vectors)).real, vectors
+
+
 def real_form(matrices: Array, dtype: np.dtype[np.generic]) -> Array:
     """R such that as_real(x) @ R is as_real(x @ M).
 

@@ -162,7 +162,7 @@ def _schedule(
         return frames[left % 2 :: 2] if plenty else frames, taps
 
     return [
-        {place: fit(whole & ((holders == place) | noise), left) for place in own}
+        {place: fit(whole & ((holders == place) | window.given), left) for place in own}
         if own and 2 * left < settings.passes
         else {None: fit(whole, left)}
         for left in reversed(range(settings.passes))

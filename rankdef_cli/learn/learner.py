@@ -24,7 +24,7 @@ _NEW_TALKER = 0.05  # a new place's activity, times the belief in it, over half 
 _NEW_NOISE = 0.2  # the mean activity of a new noise
 _STALE = 3.0  # dB less noise that a beam now removes
 _MORE = 0.1  # a talker's mean activity, over twice that which they were learned from
-_SAME_TURNS = 0.9  # the correlation of two activities that are one talker's
+_SAME_TURNS = 0.7  # the cosine between two activities, above which they are one talker's
 
 
 @dataclass(frozen=True)

@@ -138,7 +138,7 @@ def find_sources(
         return presence, sources
 
     presence, sources = one_round(first_presence(spectra, pauses, window), pauses)
-    for _ in range(0 if known else _ROUNDS - 1):
+    for _ in range(0 if known else min(_ROUNDS, settings.passes) - 1):
         presence, sources = one_round(presence, sources.pauses)
     return sources
 

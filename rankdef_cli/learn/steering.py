@@ -7,6 +7,7 @@ from rankdef_cli.dsp.linalg import (
     TINY,
     adjoint,
     energy,
+    leading_eigenpair,
     loaded,
     matvec,
     mean_diagonal,
@@ -29,10 +30,10 @@ def principal_steering(speech_covariances: Array, noise_covariance: Array) -> tu
     level = mean_diagonal(speech_covariances).max(0)
     floor = 1e-4 * level[:, None, None] * np.eye(noise_covariance.shape[1])
     white = whitener(loaded(noise_covariance + floor, 1e-6))
-    values, vectors = np.linalg.eigh(white @ (speech_covariances + floor) @ adjoint(white))
-    steering = matvec(np.linalg.inv(white), vectors[..., -1])
+    values, vectors = leading_eigenpair(white @ (speech_covariances + floor) @ adjoint(white))
+    steering = matvec(np.linalg.inv(white), vectors)
     lengths = energy(steering)
-    return steering / np.sqrt(lengths)[..., None], values[..., -1].clip(0) * lengths
+    return steering / np.sqrt(lengths)[..., None], values.clip(0) * lengths
 
 
 def trust(ratios: Array, frequencies: Array) -> Array:
