@@ -18,7 +18,7 @@ from rankdef_cli.learn.model import Model, Predictor
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
-_BAND = 860.0  # Hz over which a learned Model's postfilter pools the SNR
+_BAND = 1200.0  # Hz over which a learned Model's postfilter pools the SNR
 
 
 @dataclass(frozen=True)

@@ -184,7 +184,7 @@ class Settings:
         "Default: from the data.",
     )
     alpha: float = _option(0.7, number(0, 0.999), "Method", "A", "Recursive smoothing of the PSDs.")
-    beta: float = _option(0.9, number(0, 0.999), "Method", "B", "The decision-directed weight.")
+    beta: float = _option(0.93, number(0, 0.999), "Method", "B", "The decision-directed weight.")
     gain_floor: float = _option(
         -20.0, number(-120, 0), "Method", "DB", "The postfilter's lowest gain."
     )

@@ -7,7 +7,7 @@ from scenes import gaussian, line
 from scipy.signal import lfilter
 
 from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
-from rankdef_cli.dsp.linalg import covariance
+from rankdef_cli.dsp.linalg import covariance, leading_eigenpair
 from rankdef_cli.dsp.prediction import fit_predictor, prediction_error
 from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.dsp.stft import Stft
@@ -90,3 +90,15 @@ def test_acoustics_in_closed_form():
         np.testing.assert_allclose(
             direct_steering(pair, quarter_wave, **place), [[1, expected]], atol=1e-12
         )
+
+
+@pytest.mark.parametrize("mics", [1, 2, 8, 64])
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_the_leading_eigenpair_is_that_of_a_decomposition(mics, scale):
+    rng = np.random.default_rng(mics)
+    frames = gaussian(rng, 5, 200, mics) + 2 * gaussian(rng, 5, 200, 1) * gaussian(rng, 5, 1, mics)
+    matrices = scale * covariance(frames)
+    values, vectors = np.linalg.eigh(matrices)
+    value, vector = leading_eigenpair(matrices)
+    np.testing.assert_allclose(value, values[:, -1])
+    np.testing.assert_allclose(np.abs(np.vecdot(vector, vectors[..., -1])), 1)

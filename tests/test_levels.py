@@ -7,6 +7,7 @@ import pytest
 from scenes import RATE, decibels, line, scene, sdr
 
 from rankdef_cli import RankdefError, RankdefWarning, enhance
+from rankdef_cli.settings import Settings
 from rankdef_cli.settings import ESTIMATORS, POSTFILTERS
 
 CONFIGS = pytest.mark.parametrize(
@@ -36,7 +37,8 @@ def test_the_result_scales_with_the_input(recording, options, scale):
 def test_zeros_stay_zeros_with_no_burst_after_them(recording, options, at):
     given, cut = scene(), round(at * RATE)
     output = enhance(np.insert(given.samples, [cut] * RATE, 0, axis=0), RATE, **options)
-    assert not output[cut + 600 : cut + RATE - 600].any()
+    frame = round(Settings().frame_ms * RATE / 1000)
+    assert not output[cut + frame : cut + RATE - frame].any()
     rest = np.delete(output, slice(cut, cut + RATE))
     assert sdr(given.clean, rest) > sdr(given.clean, given.samples[:, 0]) + 3
     after = slice(cut, cut + RATE // 5)

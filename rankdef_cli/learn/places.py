@@ -94,7 +94,7 @@ def seed_places(onsets: Array, known: Array) -> Array:
         chosen = gains.sum(1).argmax()
         if aims and gains[chosen].sum() < _WORTH_A_PLACE:
             break
-        won = gains[chosen] > 0.3 * gains[chosen].max()
+        won = gains[chosen] > gains[chosen].max() / 2  # any lower, and two talkers can become one
         aims.append(_principal(onsets[won].sum(0), proposals[chosen]))
         best = np.maximum(best, np.maximum(fits(aims[-1][None])[0], scores[chosen]))
     return np.array(aims)
