@@ -7,8 +7,7 @@ import pytest
 from scenes import RATE, decibels, line, scene, sdr
 
 from rankdef_cli import RankdefError, RankdefWarning, enhance
-from rankdef_cli.settings import Settings
-from rankdef_cli.settings import ESTIMATORS, POSTFILTERS
+from rankdef_cli.settings import ESTIMATORS, POSTFILTERS, Settings
 
 CONFIGS = pytest.mark.parametrize(
     "options",

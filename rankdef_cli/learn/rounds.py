@@ -21,7 +21,7 @@ from rankdef_cli.learn.window import Window
 _ROUGH_LOADING = 1e-4
 # The quantile of a bin's cells up to which louder ones teach the steering more. With none, a faint
 # voice behind the talker takes part of it; with no limit, a bang does.
-_LOUD = 0.84
+_LOUD = 0.85
 
 
 @dataclass(frozen=True)
