@@ -110,31 +110,24 @@ def fit_model(window: Window, sources: Sources, settings: Settings, workers: Wor
     predictors, noises, directionals, *parts = zip(
         *workers.split(fit_band, bins, count * mics), strict=True
     )
+    directional, reference = np.concatenate(directionals), window.channels.reference
     units, powers, snrs = (np.concatenate(part, axis=1) for part in parts)
     weights, picked = trust(snrs, stft.frequencies), np.flatnonzero(sources.pauses)
     raw = covariance(window.spectra.take(picked[:: 1 + len(picked) // _RAW_FRAMES], 1))
-    steering = np.array(
-        [
-            scaled_steering(*place, raw, window.channels, fixed=settings.reference is not None)
-            for place in zip(units, weights, powers, strict=True)
-        ]
-    )
+    fixed, places = settings.reference is not None, zip(units, weights, powers, strict=True)
+    steering = np.array([scaled_steering(*x, raw, window.channels, fixed=fixed) for x in places])
 
     def model(predictor: Predictor, noise: Array, loading: float, rank: int | None) -> Model:
         """Γ is the noise of the pauses. V also spans the directional noises outside them."""
-        reference, coherence = (
-            window.channels.reference,
-            loaded(noise + _UNHEARD * np.concatenate(directionals), loading),
-        )
+        coherence = loaded(noise + _UNHEARD * directional, loading)
         coherence /= coherence[:, reference, reference, None, None].real
-        basis, ranks = noise_basis(noise + np.concatenate(directionals), steering, coherence, rank)
+        basis, ranks = noise_basis(noise + directional, steering, coherence, rank)
         return Model(predictor, steering, coherence, basis, ranks, noise, reference)
 
     joined = {key: Predictor.joined([band[key] for band in predictors]) for key in predictors[0]}
-    full = model(joined[None], np.concatenate(noises), settings.loading, settings.rank)
-    full = no_past = replace(
-        full, turn_predictors={p: x for p, x in joined.items() if p is not None}
-    )
+    own = {place: one for place, one in joined.items() if place is not None}
+    shared = model(joined[None], np.concatenate(noises), settings.loading, settings.rank)
+    full = no_past = replace(shared, turn_predictors=own)
     if full.predictor.taps.any():
         loading = max(settings.loading, _NO_PAST_LOADING)
         no_past = model(Predictor.off(bins, mics), raw, loading, settings.rank or 0)
@@ -147,8 +140,7 @@ def _schedule(
     """What each round fits. One predictor serves everybody, then long turns get their own."""
     stft, mics = window.stft, window.spectra.shape[2]
     whole = window.whole_past(past := reach(stft, mics, settings))
-    noise = sources.pauses | window.given
-    lengths = np.bincount(holders[whole & ~noise], minlength=1)
+    lengths = np.bincount(holders[whole & ~(sources.pauses | window.given)], minlength=1)
     several = past and settings.passes > 1 and lengths.max() < _ALONE * lengths.sum()
     sure = sources.beliefs[sources.talkers[: len(lengths)]] == sources.beliefs.max()
     own = np.flatnonzero(several * sure * lengths > stft.frames_in(_OWN_PREDICTOR)).tolist()

@@ -68,9 +68,8 @@ def learn(
         return replace(previous, heard=heard)
     reused, serves = None, False
     if previous:
-        reused = replace(
-            previous, heard=find_sources(window, locator, settings, workers, previous.origin)
-        )
+        heard = find_sources(window, locator, settings, workers, previous.origin)
+        reused = replace(previous, heard=heard)
         serves = _serves(reused)
         if serves and not _hears_a_newcomer(reused, window.stft):
             return reused

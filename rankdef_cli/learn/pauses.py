@@ -92,10 +92,8 @@ def usual_level(powers: Array, noise: Array, given: Array, stft: Stft) -> Array:
     def median(frames: Array) -> Array:
         return np.sort(powers[:, frames])[:, len(frames) // 2] if len(frames) else 0 * powers[:, 0]
 
-    usual, stretches = (
-        median(np.flatnonzero(noise))[:, None],
-        _stretches(np.arange(len(noise)), stft),
-    )
+    usual = median(np.flatnonzero(noise))[:, None]
+    stretches = _stretches(np.arange(len(noise)), stft)
     if len(stretches) < 4:
         return usual
     local = np.stack([median(frames[(noise & ~given)[frames]]) for frames in stretches], 1)

@@ -113,7 +113,7 @@ def fit_steering(
     loud = np.quantile(white.energies[:, ::8], _LOUD, axis=1, keepdims=True).astype(np.float32)
     weights = direct_weights(white.energies, spectra.shape[2], loud, stft)
     covariances = [
-        covariance(spectra.take(own, 1), share.take(own, 1) ** 1.5 * weights.take(own, 1))
+        covariance(spectra.take(own, 1), share.take(own, 1) ** 2 * weights.take(own, 1))
         for share, own in zip(shares, frames, strict=True)
     ]
     return principal_steering(np.array(covariances), white.noise_covariance)

@@ -121,7 +121,6 @@ def find_sources(
         if (beliefs > 0.9).sum() > 1:
             talking = beliefs**4 @ activity
             pauses &= window.given | (talking <= max(_SILENT, np.quantile(talking[pauses], 0.4)))
-        absence = presence.absence.mean(0)
         sources = Sources(
             predictor,
             white.noise_covariance,
@@ -132,7 +131,7 @@ def find_sources(
             missed,
             depths,
             pauses,
-            absence,
+            presence.absence.mean(0),
             levels,
         )
         return presence, sources
