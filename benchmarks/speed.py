@@ -219,7 +219,7 @@ class Bench:
             "finding places and talkers": spent["places", "seed_places"]
             + spent["places", "fit_places"]
             + spent["talkers", "talker_beliefs"],
-            "screening channels": spent["selection", "choose"],
+            "aligning and screening channels": spent["preparation", "prepare"],
         }
         total = spent["api", "enhance_file"]
         print_row("stage", "share", header=True)

@@ -11,7 +11,7 @@ import numpy as np
 from rankdef_cli import pipeline
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RankdefWarning, Warnings, naming, printable
-from rankdef_cli.findings import Findings
+from rankdef_cli.findings import Findings, named
 from rankdef_cli.io.audio_in import array_source, open_source
 from rankdef_cli.io.audio_out import audio_writer, container_of, output_subtype
 from rankdef_cli.io.config import config_path, load_settings
@@ -121,6 +121,11 @@ def run_job(
             observers = [side.add for side in (dump, overview) if side]
             findings = pipeline.run(source, plan, settings, write, warn, observers)
         if dump:
+            if findings.groups:
+                warn(
+                    f"the PSD dump describes only {named(findings.groups[0])}, as the others share "
+                    "no sound with that; pick them with --channels for a dump of their own"
+                )
             dump.finish()
         if overview and plot_file:
             overview.draw(plot_file, source.name, findings)

@@ -120,7 +120,8 @@ class WienerFilter:
 
     def _gain(self, estimates: Estimates, beam_noise: Array) -> Array:
         settings = self._settings
-        floor, residual = 10 ** (settings.gain_floor / 20), estimates.residual_psd
+        floor = max(10 ** (settings.gain_floor / 20), self.model.least_gain)
+        residual = estimates.residual_psd
         if settings.postfilter == "none":
             return np.ones_like(residual)
         if self.model.idle:

@@ -1,5 +1,6 @@
 """What a run detected, for the summary line, the report and `inspect`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from rankdef_cli.dsp.types import Array
@@ -22,18 +23,78 @@ class ModelFindings:
         return f"model learned for {self.start:.1f} s on: {parts}"
 
 
+def named(channels: Sequence[int]) -> str:
+    *most, last = map(str, channels)
+    return f"channels {', '.join(most)} and {last}" if most else f"channel {last}"
+
+
+@dataclass
+class ChannelFindings:
+    offset: float = 0.0  # seconds by which its sound came late, at the recording's start
+    drift_ppm: float = 0.0  # by which its clock ran fast
+    copy_of: list[int] = field(default_factory=list)  # several, if it is their mix
+    loopback: bool = False
+
+    def origin(self, *, clipped: bool = False) -> str:
+        kind = "mix" if len(self.copy_of) > 1 else "copy"
+        return f"a {'clipped ' * clipped}{kind} of {named(self.copy_of)}"
+
+    def treatment(self) -> str:
+        """What was done to it. Empty if nothing was."""
+        late, fast = self.offset > 0, self.drift_ppm > 0
+        done = {
+            f"moved {abs(self.offset) * 1000:.0f} ms {'earlier' if late else 'later'}": self.offset,
+            f"clock {abs(self.drift_ppm):.0f} ppm {'fast' if fast else 'slow'}, resampled": (
+                self.drift_ppm
+            ),
+            "playback cancelled from the microphones": self.loopback,
+        }
+        return ", ".join(words for words, applies in done.items() if applies)
+
+
+@dataclass(frozen=True)
+class MissingSpeech:
+    channel: int  # that it is clear on
+    start: float  # seconds
+    stop: float
+
+
 @dataclass
 class Findings:
     """Channels count from 1."""
 
     used: set[int] = field(default_factory=set)
     left_out: dict[int, str] = field(default_factory=dict)
+    channels: dict[int, ChannelFindings] = field(default_factory=dict)  # those with any
+    groups: list[list[int]] = field(default_factory=list)  # if several were enhanced and added
+    missing_speech: list[MissingSpeech] = field(default_factory=list)
     reference: int | None = None
     noise_source: str | None = None  # given, lead-in or pauses
     lead_in: float | None = None  # seconds
     models: list[ModelFindings] = field(default_factory=list)
     noise_eigenvalues: Array | None = None  # of the first Model, full scale² per Hz, (bins, mics)
     samples: int = 0
+
+    def channel(self, number: int) -> ChannelFindings:
+        return self.channels.get(number, ChannelFindings())
+
+    def note(self, number: int) -> str:
+        """What was done with a channel, besides using it or leaving it out."""
+        group = next((group for group in self.groups if number in group), [])
+        company = "alone" if len(group) == 1 else f"as one of {named(group or [0])}"
+        added = f"enhanced {company}, then added" if group else ""
+        return ", ".join(filter(None, [self.channel(number).treatment(), added]))
+
+    def _channel_summaries(self) -> list[str]:
+        alike: dict[str, list[int]] = {}
+        for number, found in sorted(self.channels.items()):
+            kinds = [found.origin() if found.copy_of else "", "a loopback" * found.loopback]
+            if words := ", ".join(filter(None, [*kinds, found.treatment()])):
+                alike.setdefault(words, []).append(number)
+        parts = [f"{named(numbers)}: {words}" for words, numbers in alike.items()]
+        if self.groups:
+            parts.append(f"{' + '.join(map(named, self.groups))}: enhanced apart, then added")
+        return parts
 
     def summary(self) -> str:
         if not self.models:
@@ -46,6 +107,7 @@ class Findings:
         }[self.noise_source or "pauses"]
         parts = [
             f"{len(self.used)} channel{'s' * (len(self.used) > 1)}, reference {self.reference}",
+            *self._channel_summaries(),
             noise,
         ]
         parts.append(

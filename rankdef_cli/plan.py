@@ -25,6 +25,12 @@ class Plan:
     stft: Stft
     channels: tuple[int, ...]  # counted from 1
     positions: Array | None  # of those channels, about the array's centre
+    loopbacks: tuple[int, ...] = ()  # that were given, and are not among `channels`
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The channels that are read."""
+        return self.channels + self.loopbacks
 
 
 def files_read(source: Take, settings: Settings) -> list[str]:
@@ -34,14 +40,18 @@ def files_read(source: Take, settings: Settings) -> list[str]:
 
 def make_plan(source: Source, settings: Settings, *, psds: bool = False) -> Plan:
     """`psds` says that a dump or a plot will want the noise's PSD matrices."""
-    channels = settings.channels or tuple(range(1, source.channels + 1))
-    if max(channels) > source.channels:
-        raise RecordingError(
-            f"it has {source.channels} channels, so no channel {max(channels)}; correct --channels"
-        )
+    channels, loopbacks = settings.channels, settings.loopback or ()
+    for flag, listed in (("channels", channels), ("loopback", loopbacks)):
+        if listed and max(listed) > source.channels:
+            raise RecordingError(
+                f"it has {source.channels} channels, so no channel {max(listed)}; correct --{flag}"
+            )
     positions = None
     if settings.array:
-        channels, positions = _place(source, settings.array, settings.channels)
+        channels, positions = _place(source, settings.array, channels, loopbacks)
+    channels = tuple(x for x in channels or range(1, source.channels + 1) if x not in loopbacks)
+    if not channels:
+        raise RecordingError("--loopback leaves no microphone; name only the playback's channels")
     if settings.reference and settings.reference not in channels:
         raise RecordingError(
             f"--reference {settings.reference} is not among its channels in use; "
@@ -52,7 +62,8 @@ def make_plan(source: Source, settings: Settings, *, psds: bool = False) -> Plan
             f"--rank {settings.rank} needs {settings.rank + 2} microphones and there are "
             f"{len(channels)}; use a rank of at most {max(len(channels) - 2, 0)}, or auto"
         )
-    plan = Plan(Stft.design(source.rate, settings.frame_ms, settings.overlap), channels, positions)
+    stft = Stft.design(source.rate, settings.frame_ms, settings.overlap)
+    plan = Plan(stft, channels, positions, loopbacks)
     if source.length is not None:
         check_length(source.length, plan.stft, settings)
     _check_rank_fits(source, plan, settings, psds)
@@ -91,21 +102,20 @@ def _listed(channels: tuple[int, ...]) -> str:
 
 
 def _place(
-    source: Source, array: str, chosen: tuple[int, ...] | None
+    source: Source, array: str, chosen: tuple[int, ...] | None, loopbacks: tuple[int, ...]
 ) -> tuple[tuple[int, ...], Array]:
-    """Positions belong to a device's microphones, to all the file's channels, or to those
-    chosen.
-    """
+    """Positions belong to a device's microphones, to the file's channels, or to those chosen."""
     geometry = load_geometry(array)
     positions = geometry.positions - geometry.positions.mean(0)
     everything = tuple(range(1, source.channels + 1))
     device = geometry.channels if geometry.file_channels == source.channels else None
-    for owners in (device, everything, chosen):
-        if owners and len(owners) == len(positions) and set(chosen or ()) <= set(owners):
-            channels = chosen or owners
+    mics, chosen = (tuple(x for x in xs if x not in loopbacks) for xs in (everything, chosen or ()))
+    for owners in (device, everything, mics, chosen):
+        if owners and len(owners) == len(positions) and set(chosen) <= set(owners):
+            channels = chosen or tuple(owner for owner in owners if owner not in loopbacks)
             return channels, positions[[owners.index(channel) for channel in channels]]
     raise RecordingError(
-        f"{len(chosen or everything)} channels, but {array} has {len(positions)} microphones; "
+        f"{len(chosen or mics)} channels, but {array} has {len(positions)} microphones; "
         "give the matching --array, or pick its channels with --channels"
     )
 
@@ -148,4 +158,4 @@ def read_noise_file(name: str, source: Source, plan: Plan, seconds: float, warn:
         raise RankdefError(
             f"{name}: silent or too short to learn the noise from; record about a second of it"
         )
-    return np.concatenate(kept).T[[channel - 1 for channel in plan.channels]]
+    return np.concatenate(kept).T[[channel - 1 for channel in plan.rows]]

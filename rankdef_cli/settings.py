@@ -86,6 +86,11 @@ def _channels(value: Any) -> tuple[int, ...]:
     return tuple(channels)
 
 
+def _channels_or_none(value: Any) -> tuple[int, ...]:
+    empty = isinstance(value, list | tuple) and not value
+    return () if empty or str(value).lower() == "none" else _channels(value)
+
+
 def _path(value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not str(value) or "\0" in str(value):
         raise ValueError("give a name, as text")
@@ -157,6 +162,13 @@ class Settings:
         "Array",
         "N",
         "The channel whose level and timing the output has. Default: the first usable.",
+    )
+    loopback: tuple[int, ...] | None = _option(
+        None,
+        _or_auto(_channels_or_none),
+        "Array",
+        "LIST|none",
+        "The channels that hold a device's own playback, to cancel it. Default: detected.",
     )
     rank: int | None = _option(
         None,
@@ -232,6 +244,11 @@ class Settings:
         if self.channels and self.reference and self.reference not in self.channels:
             raise SettingsError(
                 f"--reference {self.reference} is not in --channels; choose one that is"
+            )
+        if self.loopback and self.model == "geometry":
+            raise SettingsError(
+                "this config takes the channels as they are; "
+                "leave the loopback out with --channels, or use --config default"
             )
 
     @property

@@ -16,6 +16,7 @@ LAYERS = [
     ["api"],
     ["results", "evaluation"],
     ["pipeline"],
+    ["mixing"],
     ["stream", "filtering"],
     ["learn", "plan"],
     ["channels", "io"],

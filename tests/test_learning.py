@@ -14,7 +14,6 @@ from scenes import (
     sdr,
     speaking,
     spectral_sdr,
-    voice,
 )
 
 from rankdef_cli import RankdefWarning, enhance, enhance_file
@@ -189,7 +188,6 @@ def spoil(samples, fault):
     first[:] = {
         "dead": 0 * first + 0.01,
         "hiss": first.std() * rng.standard_normal(len(first)),
-        "loopback": 0.03 * voice(len(first) / RATE, seed=9),
         "clipped": np.clip(20 * first, -0.3, 0.3),
         "dies": np.r_[first[:half], 0 * first[half:]],
         "turns to hiss": np.r_[first[:half], first.std() * rng.standard_normal(half)],
@@ -202,7 +200,6 @@ def spoil(samples, fault):
     [
         ("dead", "dead"),
         ("hiss", "unrelated"),
-        ("loopback", "unrelated"),
         ("clipped", "clipped"),
         ("dies", "failing"),
         ("turns to hiss", "failing"),
@@ -218,7 +215,7 @@ def test_a_bad_channel_is_named_and_left_out(fault, reason):
 
 def test_duplicates_and_mixes_are_left_out():
     samples = scene().samples
-    with pytest.warns(RankdefWarning, match="duplicate"):
+    with pytest.warns(RankdefWarning, match="is a (copy|mix) of"):
         found, _ = detected(np.c_[samples, -0.5 * samples[:, 1], samples.mean(1)])
     assert found["channels_used"] == [1, 2, 3, 4]
 

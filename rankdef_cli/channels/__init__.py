@@ -1,1 +1,1 @@
-"""From the samples of a file to one synchronous array: which channels, and at what gains."""
+"""From the samples of a file to synchronous arrays: which channels, how late, and at what gains."""

@@ -1,61 +1,38 @@
-"""Find the channels that would spoil learning: dead, copied, unrelated, clipped or failing."""
+"""Sort channels into groups that hear the same sound, and find those that would spoil a group.
+
+Low coherence shows that a channel is different, not that it is bad. So one that holds speech, or
+hears somebody best, is never left out.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from rankdef_cli.channels.coarse import BLOCK, Coarse, blocks_of, lower_median
+from rankdef_cli.channels.speech import is_speech
 from rankdef_cli.dsp.linalg import TINY, covariance, power
-from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.types import Array
 
-_BLOCK_FRAMES = 16  # frames with no overlap in a block: half a second
-_BAND = (100.0, 2000.0)  # Hz, where microphones of one array are most alike
-COPY_RESIDUAL = 1e-4  # of its power, left when a channel is made up from the others
-CLIPPED_SHARE = 0.005  # of the samples, at the channel's extremes
-UNRELATED = 0.15  # of the coherence that the other channels reach
+_ALIKE_BELOW = 2000.0  # Hz, where microphones of one array are most alike
+_CLIPPED_SHARE = 0.005  # of the samples, at the channel's extremes
+_UNRELATED = 0.15  # of the coherence that the other channels reach
+_IN_TIME = 0.5  # the correlation of two channels' syllables, if they hear the same
+_STILL_IN_TIME = 0.25  # and if one of them hears it only faintly
+_BEST = 6.0  # dB of SNR over every other channel, where a channel hears somebody best
+_LIVELY = 2.0  # dB by which a level swings, if there is more than hiss
+_GONE = 30.0  # dB by which a failing channel's level drops
+
+Voiced = Callable[[int], Array]  # a row's mask over the coarse frames
 
 
-def screen(samples: Array, rate: int, *, dead_only: bool = False) -> dict[int, str]:
-    """Why each bad row of (mics, samples) is bad. Some row is always left, unless all are dead."""
-    lows, highs = samples.min(1), samples.max(1)
-    faults = {
-        int(mic): "dead" for mic in np.flatnonzero(highs - lows <= 1e-6 * (highs - lows).max())
-    }
-    for test in () if dead_only else (_copies, _strangers, _clipped):
-        alive = [mic for mic in range(len(samples)) if mic not in faults]
-        found = test(samples[alive] if faults else samples, rate) if len(alive) > 1 else {}
-        if len(found) < len(alive):
-            faults |= {alive[row]: reason for row, reason in found.items()}
-    return faults
-
-
-def _copies(samples: Array, rate: int) -> dict[int, str]:
-    # Differences, because at low frequencies close microphones are nearly copies too.
-    stride = max(1, samples.shape[1] // 30000)
-    slopes = np.subtract(samples[:, 1::stride], samples[:, :-1:stride], dtype=float)
-    residuals = slopes @ slopes.T
-    totals, faults = residuals.diagonal().copy(), {}
-    for mic in range(len(samples)):  # take from each channel what the earlier ones explain
-        if residuals[mic, mic] > COPY_RESIDUAL * totals[mic]:
-            residuals = residuals - np.outer(residuals[mic], residuals[mic]) / residuals[mic, mic]
-        elif totals[mic]:
-            faults[mic] = "a duplicate or a mix of other channels"
-    return faults
-
-
-def clipped_shares(samples: Array) -> Array:
-    shares = []
-    for row in samples:
-        low, high = row.min(), row.max()
-        margin = 1e-4 * (high - low)
-        count = np.count_nonzero(row >= high - margin) + np.count_nonzero(row <= low + margin)
-        shares.append(count / len(row))
-    return np.array(shares)
-
-
-def _clipped(samples: Array, rate: int) -> dict[int, str]:
-    shares = clipped_shares(samples)
-    # Losing half of the array would cost more than the clipping does.
-    bad = shares > max(CLIPPED_SHARE, 5 * np.sort(shares)[(len(shares) - 1) // 2])
-    return {int(mic): f"clipped in {shares[mic]:.1%} of its samples" for mic in np.flatnonzero(bad)}
+def clipped_share(samples: Array) -> float:
+    low, high = samples.min(), samples.max()
+    margin = 1e-4 * (high - low)
+    count = np.count_nonzero(samples >= high - margin) + np.count_nonzero(samples <= low + margin)
+    return int(count) / len(samples)
 
 
 def _likeness(spectra: Array) -> Array:
@@ -66,49 +43,102 @@ def _likeness(spectra: Array) -> Array:
     return np.asarray((squared - 1 / spectra.shape[-2]) * (1 - np.eye(spectra.shape[-1])))
 
 
-def _strangers(samples: Array, rate: int) -> dict[int, str]:
-    """Channels that do not hear what the others hear, throughout or for a while."""
-    size = Stft.design(rate, 32, 0.5).size
-    stft, mics = Stft(rate, size, size), len(samples)
-    inside = (stft.frequencies >= _BAND[0]) & (stft.frequencies <= _BAND[1])
-    count = stft.count(samples.shape[1]) // _BLOCK_FRAMES
-    if not count:
-        return {}
-    spectra = stft.analyse(samples[:, : count * _BLOCK_FRAMES * size])[np.flatnonzero(inside)[::2]]
-    blocks = spectra.reshape(len(spectra), count, _BLOCK_FRAMES, mics)
-    levels = np.log10(power(spectra).mean(0) + TINY) * 10  # (frames, mics)
-    block_levels = levels.reshape(count, _BLOCK_FRAMES, mics).max(1)
-    likeness = np.concatenate(
-        [
-            _likeness(part)
-            for part in np.array_split(blocks, -(-count * mics**2 // 4096), axis=1)
-            if part.size
-        ]
-    )
-    # A channel is judged by its louder half: in the pauses a good one may hold only its own hiss.
-    overall = np.sort(likeness, axis=0)[count // 2 :].mean(0)
+def _correlations(values: Array) -> Array:
+    """Between the columns of zero-mean `values`."""
+    products = values.T @ values
+    sizes = np.sqrt(products.diagonal()) + 1e-3
+    return np.asarray(products / np.outer(sizes, sizes))
 
-    linked = overall > max(UNRELATED * np.median(overall.max(1)), 0.025)
-    groups = np.linalg.matrix_power(linked | np.eye(mics, dtype=bool), mics)
-    liveliness = levels[levels.max(1) > -200].std(0) if levels.max() > -200 else np.zeros(mics)
-    members = groups[max(range(mics), key=lambda mic: (groups[mic].sum(), liveliness[mic]))]
-    if members.sum() == 1:  # nothing is related: widely spaced microphones, or one beside hiss
-        members = liveliness > 0.4 * liveliness.max()
-    faults = {int(mic): "unrelated to the other channels" for mic in np.flatnonzero(~members)}
 
-    best = likeness[:, :, members].max(2)  # (blocks, mics)
-    for mic in np.flatnonzero(members) if members.sum() > 1 else ():
-        others = members & (np.arange(mics) != mic)
-        theirs, their_level = (
-            np.median(best[:, others], axis=1),
-            np.median(block_levels[:, others], axis=1),
-        )
-        loud = their_level >= np.median(their_level) - 3
-        apart = loud & (theirs > 0.2) & (best[:, mic] < UNRELATED * theirs)
-        lead = block_levels[:, mic] - their_level
-        faint = (lead < np.quantile(lead, 0.9) - 30) & (
-            block_levels[:, mic] < np.median(block_levels[:, mic].max()) - 30
-        )
-        if (apart | (faint & (best[:, mic] < 0.05))).any():
-            faults[int(mic)] = "failing part-way"
-    return faults
+@dataclass(frozen=True)
+class Screen:
+    coarse: Coarse
+    voiced: Voiced
+
+    @cached_property
+    def _block_likeness(self) -> Array:
+        """(blocks, rows, rows)"""
+        blocks = blocks_of(self.coarse.spectra[self.coarse.frequencies <= _ALIKE_BELOW][::2])
+        parts = np.array_split(blocks, -(-blocks.shape[1] * blocks.shape[3] ** 2 // 4096), axis=1)
+        return np.concatenate([_likeness(part) for part in parts if part.size])
+
+    @cached_property
+    def _syllables(self) -> Array:
+        """How each band's level departs from that of its half second, (bands, frames, rows)."""
+        levels = self.coarse.levels.swapaxes(1, 2)
+        return np.asarray(levels - moving_mean(levels, BLOCK)).swapaxes(1, 2)
+
+    def groups(self, rows: list[int], links: Iterable[tuple[int, int]]) -> list[list[int]]:
+        """The largest first. `links` are pairs that are already known to hear the same."""
+        if len(rows) < 2 or self.coarse.spectra.shape[1] < BLOCK:
+            return [rows]
+        linked = np.eye(self.coarse.spectra.shape[2], dtype=bool)
+        for one, other in links:
+            linked[one, other] = linked[other, one] = True
+        linked = linked[np.ix_(rows, rows)]
+        if not np.linalg.matrix_power(linked, len(rows)).all():
+            likeness = self._block_likeness[:, rows][..., rows]
+            # By the louder half: in the pauses a good channel may hold only its own hiss.
+            overall = np.sort(likeness, axis=0)[len(likeness) // 2 :].mean(0)
+            linked |= overall > max(_UNRELATED * np.median(overall.max(1)), 0.025)
+            linked |= _correlations(self._syllables[..., rows].reshape(-1, len(rows))) > _IN_TIME
+        reached = np.linalg.matrix_power(linked, len(rows))
+        groups = sorted({tuple(np.compress(mask, rows).tolist()) for mask in reached})
+        liveliness = self.coarse.levels.mean(0).std(0)
+        groups.sort(key=lambda group: (-len(group), liveliness[group[0]] < _LIVELY))
+        return [list(group) for group in groups]
+
+    def faults(self, group: list[int], samples: Array) -> dict[int, str]:
+        """Why each bad row of a group is bad. Some row is always left."""
+        faults = self._failing(group)
+        if len(faults) == len(group):
+            faults = {}
+        rows = [row for row in group if row not in faults]
+        shares = np.array([clipped_share(samples[row]) for row in rows])
+        # Losing half of the array would cost more than the clipping does.
+        most = max(_CLIPPED_SHARE, 5 * float(lower_median(shares)))
+        always = np.ones(self.coarse.spectra.shape[1], bool)
+        return faults | {
+            row: f"clipped in {share:.1%} of its samples"
+            for row, share in zip(rows, shares, strict=True)
+            if share > most and not self._hears_best(row, rows, always)
+        }
+
+    def _failing(self, group: list[int]) -> dict[int, str]:
+        """Rows that for a while do not hear what the others hear."""
+        if len(group) < 2 or self.coarse.spectra.shape[1] < BLOCK:
+            return {}
+        best = self._block_likeness[:, :, group].max(2)  # (blocks, rows)
+        peaks = blocks_of(10 * np.log10(self.coarse.bands.sum(0)[None] + TINY))[0].max(1)
+        faults = {}
+        for row in group:
+            others = [other for other in group if other != row]
+            theirs, their_peaks = (np.median(x[:, others], axis=1) for x in (best, peaks))
+            loud = their_peaks >= np.median(their_peaks) - 3
+            apart = loud & (theirs > 0.2) & (best[:, row] < _UNRELATED * theirs)
+            lead = peaks[:, row] - their_peaks
+            if (
+                gone := (peaks[:, row] < peaks[:, row].max() - _GONE) & (best[:, row] < 0.05)
+            ).any():
+                gone &= lead < np.quantile(lead, 0.9) - _GONE
+            if (apart | gone).any():
+                frames = np.zeros(self.coarse.spectra.shape[1], bool)
+                frames[: BLOCK * len(apart)] = np.repeat(apart | gone, BLOCK)
+                follows = not gone.any() and self._follows(row, others, frames)
+                sound = moving_mean(frames, 2 * BLOCK) == 0  # a fault starts within a block
+                if not follows and not self._hears_best(row, group, sound):
+                    faults[row] = "failing part-way"
+        return faults
+
+    def _follows(self, row: int, others: list[int], frames: Array) -> bool:
+        syllables = self._syllables[:, frames]
+        pair = np.stack([syllables[..., row], np.median(syllables[..., others], axis=2)], 2)
+        return bool(_correlations(pair.reshape(-1, 2))[0, 1] > _STILL_IN_TIME)
+
+    def _hears_best(self, row: int, group: list[int], frames: Array) -> bool:
+        if not frames.any():
+            return False
+        levels = self.coarse.levels.mean(0)
+        snrs = levels - np.quantile(levels[frames], 0.1, axis=0)
+        lead = snrs[:, row] - snrs[:, [other for other in group if other != row]].max(1)
+        return is_speech(frames & (lead > _BEST) & self.voiced(row))

@@ -46,9 +46,8 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
     yield "channel  RMS dBFS  peak dBFS  verdict"
     for row in found["channels"]:
         rms, peak = ("-inf" if row[key] is None else row[key] for key in ("rms_db", "peak_db"))
-        yield f"{row['channel']:7}  {rms:>8}  {peak:>9}  {row['verdict']}" + ", reference" * (
-            row["channel"] == found["reference"]
-        )
+        words = [row["verdict"], "reference" * (row["channel"] == found["reference"]), row["note"]]
+        yield f"{row['channel']:7}  {rms:>8}  {peak:>9}  {', '.join(filter(None, words))}"
     lead_in = f"{found['lead_in']:.2f} s" if found["lead_in"] else "none"
     yield ""
     yield f"lead-in     {lead_in}" + ", noise as given" * (found["noise_source"] == "given")

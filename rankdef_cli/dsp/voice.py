@@ -21,14 +21,23 @@ def harmonicity(samples: Array, rate: int) -> tuple[Array, Array]:
     step = max(rate // 4000, 1)
     stft = Stft.design(rate // step, _FRAME_MS, 0.75)
     inside = (stft.frequencies > HARMONICS[0]) & (stft.frequencies < HARMONICS[1])
-    frequencies = stft.frequencies[inside]
+    levels = np.log1p(power(stft.analyse(samples[None, ::step])[inside, :, 0].T))
+    match = comb_match(ripples(levels), stft.frequencies[inside])
+    return (np.arange(len(match)) * stft.hop + stft.size / 2) * step / rate, match
+
+
+def ripples(levels: Array) -> Array:
+    """The fine structure of log spectra, (frames, bins), as unit vectors."""
+    ripple = levels - moving_mean(levels, 17)
+    return np.asarray(ripple / (np.linalg.norm(ripple, axis=1, keepdims=True) + TINY))
+
+
+def comb_match(ripple: Array, frequencies: Array) -> Array:
+    """Each frame's best correlation with the harmonics of a voice's pitch."""
     combs = np.cos(2 * np.pi * frequencies / _PITCHES[:, None]) * np.exp(-frequencies / _ROLL_OFF)
     combs -= combs.mean(1, keepdims=True)
     combs /= np.linalg.norm(combs, axis=1, keepdims=True)
-    ripple = np.log1p(power(stft.analyse(samples[None, ::step])[inside, :, 0].T))
-    ripple -= moving_mean(ripple, 17)
-    match = (ripple @ combs.T).max(1) / (np.linalg.norm(ripple, axis=1) + TINY)
-    return (np.arange(len(match)) * stft.hop + stft.size / 2) * step / rate, match
+    return np.asarray((ripple @ combs.T).max(1))
 
 
 def articulation(levels: Array, weights: Array) -> float:

@@ -60,6 +60,7 @@ class Model:
     noise_covariance: Array  # of the noise frames, (bins, N, N)
     reference: int  # an index into the N
     idle: bool = False  # there is no talker, so the postfilter stays at its floor
+    least_gain: float = 0.0  # of the postfilter, if that is over its own floor
     # For the turns of places that speak at length, in place of `predictor`, by their index.
     turn_predictors: Mapping[int, Predictor] = field(default_factory=dict)
 

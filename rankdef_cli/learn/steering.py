@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rankdef_cli.channels.selection import ChannelMap
+from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.dsp.linalg import (
     TINY,
     adjoint,

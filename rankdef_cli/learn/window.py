@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankdef_cli.channels.selection import ChannelMap
+from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 

@@ -9,7 +9,7 @@ import numpy as np
 from rankdef_cli import pipeline
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warnings, naming
-from rankdef_cli.findings import Findings
+from rankdef_cli.findings import Findings, named
 from rankdef_cli.io.audio_in import open_source
 from rankdef_cli.io.outputs import Outputs, check_distinct
 from rankdef_cli.plan import files_read, make_plan
@@ -46,7 +46,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
             picture[1].draw(picture[0], source.name, findings)
 
     def verdict(channel: int) -> str:
-        if channel not in plan.channels:
+        if channel not in plan.rows:
             return "not selected"
         return findings.left_out.get(channel, "ok" if channel in findings.used else "dead")
 
@@ -56,6 +56,8 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
             "rms_db": _decibels(np.sqrt(squares[i] / findings.samples)),
             "peak_db": _decibels(peaks[i]),
             "verdict": verdict(i + 1),
+            "note": findings.note(i + 1),
+            **asdict(findings.channel(i + 1)),
         }
         for i in range(source.channels)
     ]
@@ -64,6 +66,8 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "input": describe_input(source, findings),
         "channels": channels,
+        "groups": findings.groups,
+        "missing_speech": [asdict(stretch) for stretch in findings.missing_speech],
         "reference": findings.reference,
         "lead_in": findings.lead_in or 0.0,
         "noise_source": findings.noise_source,
@@ -85,12 +89,13 @@ def _advice(findings: Findings, rate: int, clipped_share: float) -> Iterator[str
             "were on."
         )
         return
-    if findings.left_out:
-        yield (
-            "Check the microphone and wiring of channel "
-            f"{', '.join(map(str, sorted(findings.left_out)))}. "
-            "Bad channels are left out for you."
-        )
+    bad = [
+        number
+        for number in sorted(findings.left_out)
+        if not findings.channel(number).copy_of and not findings.channel(number).loopback
+    ]
+    if bad:
+        yield f"Check the microphone and wiring of {named(bad)}. Bad channels are left out for you."
     if findings.noise_source == "pauses":
         yield (
             "There is no lead-in. If you know a stretch of noise alone, give --noise "

@@ -40,6 +40,12 @@ def build_report(
                 {"channel": channel, "reason": reason}
                 for channel, reason in sorted(findings.left_out.items())
             ],
+            "channels": [
+                {"channel": number, **asdict(findings.channel(number))}
+                for number in range(1, source.channels + 1)
+            ],
+            "groups": findings.groups,
+            "missing_speech": [asdict(stretch) for stretch in findings.missing_speech],
             "reference": findings.reference,
             "noise_source": findings.noise_source,
             "lead_in": findings.lead_in,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rankdef_cli.channels.alignment import cut_blocks
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 
@@ -66,6 +67,7 @@ class SampleBuffer:
         self.stft, self.mics = stft, mics
         self.length = 0  # samples read so far
         self.ended = False
+        self.lag = 0  # samples kept before those released, for channels that are out of step
         self._blocks = blocks
         self._held: deque[tuple[int, Array]] = deque()
 
@@ -91,17 +93,16 @@ class SampleBuffer:
         """The samples that these frames cover."""
         return first * self.stft.hop - self.stft.history, stop * self.stft.hop
 
-    def samples(self, first: int, stop: int, margin: int = 0) -> Array:
-        """A copy of the samples of these frames, after `margin` zeros. Returns (mics, samples)."""
-        low, high = self.span(first, stop)
-        result = np.zeros((self.mics, margin + high - low), self._held[-1][1].dtype)
-        for start, block in self._held:
-            if start < high and low < start + block.shape[1]:
-                part = block[:, max(low - start, 0) : high - start]
-                result[:, margin + max(start - low, 0) :][:, : part.shape[1]] = part
-        return result
+    def samples(self, first: int, stop: int) -> Array:
+        """A copy of the samples of these frames. Returns (mics, samples)."""
+        return self.cut(slice(None), *self.span(first, stop))
+
+    def cut(self, rows: slice, low: int, high: int) -> Array:
+        """A copy of the samples from `low` to `high`, which are read if need be."""
+        self.reach(-(-high // self.stft.hop))
+        return cut_blocks(self._held, rows, low, high)
 
     def release(self, frame: int) -> None:
         """Frames before this one will not be asked for again."""
-        while len(self._held) > 1 and self._held[1][0] <= self.span(frame, frame)[0]:
+        while len(self._held) > 1 and self._held[1][0] <= self.span(frame, frame)[0] - self.lag:
             self._held.popleft()

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rankdef_cli.channels.selection import ChannelMap
+from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.channels.unchanged import Unchanged
 from rankdef_cli.errors import Warn
 from rankdef_cli.findings import Findings
 from rankdef_cli.learn.direction import Direction, Locator
@@ -28,6 +29,7 @@ _CHECKED = 4.0  # seconds after the lead-in against which a causal run checks wh
 
 def geometric_segments(
     reader: WindowReader,
+    unchanged: Unchanged,
     locator: Locator,
     settings: Settings,
     findings: Findings,
@@ -38,10 +40,15 @@ def geometric_segments(
     """With `live`, samples may be arriving in real time, so they are passed on in small blocks."""
     buffer, stft = reader.buffer, reader.buffer.stft
     block = min(LONGEST, BLOCK_FRAMES * (1 if live else 1 + reader.length // (4 * BLOCK_FRAMES)))
+
+    def read(first: int, stop: int) -> Window:
+        channels = unchanged.choose(buffer.cut, *reader.heard(first, stop))
+        return reader.read_unchanged(first, stop, channels)
+
     told = None if settings.doa is None else Direction(settings.doa % 360, settings.elevation or 0)
     if told and settings.taps == 0:
         head = min(stft.frames_in(max(settings.lead_in or 0, MIN_SECONDS)) + 1, reader.length)
-        window = reader.read(0, buffer.reach(head))
+        window = read(0, buffer.reach(head))
         if window.has_given_noise:
             channels, here = window.channels, locator.of(list(window.channels.rows))
             model, findings.noise_source = geometric_model(window, here, told), "given"
@@ -51,7 +58,8 @@ def geometric_segments(
                 yield segment
                 if (done := segment.first + len(segment.pauses)) >= stop:
                     break
-            window = reader.read(0, min(done, stop), channels)
+            unchanged.check(buffer.cut, *reader.heard(0, min(done, stop)), channels)
+            window = reader.read_unchanged(0, min(done, stop), channels)
             snr = _check_causal_run(window, here, reader.workers, warn)
             findings.models[0] = replace(findings.models[0], snr_db=snr)
             del window
@@ -59,12 +67,13 @@ def geometric_segments(
             return
     # The noise frames, the direction or a predictor must first be found, in a window with speech.
     for first, stop, done, until in reader.spans(reach(stft, 1, settings)):
-        window = reader.read(first, stop)
+        window = read(first, stop)
         low, high = (frame + window.start - first for frame in (done, until))
         learned = learn(window, None, None, settings, reader.workers, warn, insist=True)
         if learned is None:
             yield from idle_segments(window, low, high)
             continue
+        unchanged.check(buffer.cut, *reader.heard(first, stop), window.channels)
         check_given_noise(window, settings, warn)
         describe_noise(findings, window, learned.heard.levels)
         channels, here = window.channels, locator.of(list(window.channels.rows))

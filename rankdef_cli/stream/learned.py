@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rankdef_cli.channels.preparation import Preparer
 from rankdef_cli.dsp.smoothing import runs
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
@@ -17,44 +18,57 @@ from rankdef_cli.learn.predictor import reach
 from rankdef_cli.learn.window import Window
 from rankdef_cli.settings import Settings
 from rankdef_cli.stream.describe import describe_model, describe_noise, snr_db
-from rankdef_cli.stream.segments import Segment, idle_segments, segments_of
+from rankdef_cli.stream.segments import Passage, Segment, idle_segments, segments_of
 from rankdef_cli.stream.windows import WindowReader
 
 
-def learned_segments(
+def learned_passages(
     reader: WindowReader,
+    preparer: Preparer,
     locator: Locator | None,
     settings: Settings,
     findings: Findings,
     warn: Warn,
-) -> Iterator[Segment]:
-    learned, checked = None, False
-    for first, stop, done, until in reader.spans(reach(reader.buffer.stft, 1, settings)):
-        window = reader.read(first, stop)
-        if not checked and window.undecided.any():
-            checked = True
-            if not check_given_noise(window, settings, warn):
-                reader = replace(reader, noise_spans=(), noise_clips=())
-                window = replace(window, sound=window.own, given=np.zeros_like(window.given))
-        here = locator and locator.of(list(window.channels.rows))
-        previous, last = learned, until == stop
-        learned = learn(window, previous, here, settings, reader.workers, warn, insist=last)
-        low, high = (frame + window.start - first for frame in (done, until))
+) -> Iterator[Passage]:
+    """One for each window. It must be used up before the next is asked for."""
+    known: list[Learned] = []  # the latest of each group of channels
+    checked = False
+
+    def segments(
+        window: Window, done: int, until: int, main: bool, insist: bool
+    ) -> Iterator[Segment]:
+        rows = window.channels.rows
+        earlier = [one for one in known if set(one.channels.rows) & set(rows)]
+        previous = earlier[0] if earlier else None
+        here = locator.of(list(rows)) if locator and main else None
+        told = settings if main else replace(settings, doa=None)
+        learned = learn(window, previous, here, told, reader.workers, warn, insist=insist)
+        known[:] = [one for one in known if not any(one is old for old in earlier)]
+        low, high = (frame + window.start - window.first for frame in (done, until))
         if learned is None:
             if window.undecided[low:high].any():
                 warn("part of the recording has no talker to learn from, and is only turned down")
-            yield from idle_segments(window, low, high)
-        else:
-            if previous is None or learned.fit is not previous.fit:
-                model, pauses = learned.fit.model, learned.heard.pauses
-                if not findings.models:
-                    describe_noise(findings, window, learned.heard.levels)
-                direction = (
-                    here.locate(model.steering[0], learned.fit.trust, warn) if here else None
-                )
-                describe_model(findings, window, model, done, snr_db(window, pauses), direction)
-            yield from _segments(window, low, high, learned)
-        del window  # before the next is read
+            return idle_segments(window, low, high)
+        known.append(learned)
+        if main and (previous is None or learned.fit is not previous.fit):
+            model, pauses = learned.fit.model, learned.heard.pauses
+            if not findings.models:
+                describe_noise(findings, window, learned.heard.levels)
+            direction = here.locate(model.steering[0], learned.fit.trust, warn) if here else None
+            describe_model(findings, window, model, done, snr_db(window, pauses), direction)
+        return _segments(window, low, high, learned)
+
+    for first, stop, done, until in reader.spans(reach(reader.buffer.stft, 1, settings)):
+        windows, expected = reader.read(first, stop, preparer)
+        if not checked and windows[0].undecided.any():
+            checked = True
+            if not check_given_noise(windows[0], settings, warn):
+                reader = replace(reader, noise_spans=(), noise_clips=())
+                windows = [replace(x, sound=x.own, given=np.zeros_like(x.given)) for x in windows]
+        insist = until == stop or len(windows) > 1
+        main, *others = (segments(x, done, until, x is windows[0], insist) for x in windows)
+        yield Passage(main, others, expected)
+        del windows, main, others  # before the next are read
 
 
 def _segments(window: Window, low: int, high: int, learned: Learned) -> Iterator[Segment]:

@@ -1,11 +1,12 @@
 """A Segment: what the filter is given at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rankdef_cli.channels.selection import ChannelMap
+from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.channels.missing import Expected
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.model import Model, Predictor, idle_model
 from rankdef_cli.learn.window import Window
@@ -27,6 +28,15 @@ class Segment:
     shares: Array  # each place's share of each frame from `start`, (K, frames)
     warm_up: Array  # the same for the frames before it that a new Model's averages run over
     pauses: Array  # whether each frame from `start` was learned from as noise
+
+
+@dataclass(frozen=True)
+class Passage:
+    """A stretch of the output: its main group's Segments, and those of each group added to it."""
+
+    main: Iterator[Segment]
+    others: Sequence[Iterator[Segment]] = ()
+    expected: Expected | None = None
 
 
 def segments_of(

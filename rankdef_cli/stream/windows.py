@@ -1,14 +1,16 @@
-"""Read a recording as Windows: bad channels out, levels evened, given noise attached."""
+"""Read a recording as Windows: a group of channels each, with the given noise attached."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from rankdef_cli.channels.selection import ChannelMap, ChannelSelector, silent_runs
+from rankdef_cli.channels.gaps import fill_gaps, silent_runs
+from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.channels.missing import Expected
+from rankdef_cli.channels.preparation import Prepared, Preparer
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
-from rankdef_cli.findings import Findings
 from rankdef_cli.io.audio_in import Source
 from rankdef_cli.learn.window import Window
 from rankdef_cli.parallel import Workers
@@ -27,7 +29,6 @@ _KEPT_NOISE, _PAPER_NOISE = 4.0, 16.0
 @dataclass(frozen=True)
 class WindowReader:
     buffer: SampleBuffer
-    selector: ChannelSelector
     workers: Workers
     noise_spans: tuple[tuple[float, float], ...]  # seconds
     noise_clips: tuple[NoiseClip, ...]
@@ -69,31 +70,58 @@ class WindowReader:
             given |= (ends - stft.size >= low) & (ends <= high)
         return given
 
-    def read(self, first: int, stop: int, channels: ChannelMap | None = None) -> Window:
+    def heard(self, first: int, stop: int) -> tuple[int, int]:
+        """The recording's samples in these frames."""
+        low, high = self.buffer.span(first, stop)
+        return max(low, 0), min(high, self.buffer.length)
+
+    def read_unchanged(self, first: int, stop: int, channels: ChannelMap) -> Window:
+        """Steering by geometry takes the microphones as they are."""
+        samples = self.buffer.cut(slice(None), *self.heard(first, stop))
+        clips = [clip.samples for clip in self.noise_clips]
+        return self._window(first, stop, Prepared(samples, clips, [], {}, None), channels)
+
+    def read(
+        self, first: int, stop: int, preparer: Preparer
+    ) -> tuple[list[Window], Expected | None]:
+        """A Window for each group of channels, and what their output should hold."""
+        (low, high), buffer = self.heard(first, stop), self.buffer
+        clips = [(clip.samples, clip.start or 0) for clip in self.noise_clips]
+        prepared = preparer.prepare(
+            buffer.cut, low, high, clips, last=buffer.reach(stop + 1) == stop
+        )
+        buffer.lag = preparer.aligner.lag(high)
+        return [
+            self._window(first, stop, prepared, one) for one in prepared.groups
+        ], prepared.expected
+
+    def _window(self, first: int, stop: int, prepared: Prepared, channels: ChannelMap) -> Window:
         stft, (low, high) = self.buffer.stft, self.buffer.span(first, stop)
         # A clip that lies inside the window is there already. A silent gap follows each other one.
         clips = [
-            clip.samples
-            for clip in self.noise_clips
+            samples
+            for samples, clip in zip(prepared.clips, self.noise_clips, strict=True)
             if clip.start is None or not low <= clip.start <= high - clip.samples.shape[1]
         ]
         sizes = [(clip.shape[1] // stft.hop + 2) * stft.hop for clip in clips]
-        margin = sum(sizes)
-        samples = self.buffer.samples(first, stop, margin)
-        for clip, position in zip(clips, np.cumsum([0, *sizes]), strict=False):
-            samples[:, position : position + clip.shape[1]] = clip
-        own = slice(margin + max(-low, 0), margin + min(high, self.buffer.length) - low)
-        channels = channels or self.selector.choose(samples[:, own])
+        margin, own = sum(sizes), prepared.samples
+        origin, start = margin + max(-low, 0), margin // stft.hop
+        samples = np.zeros((len(own), margin + high - low), own.dtype)
+        for piece, position in zip([own, *clips], [origin, *np.cumsum([0, *sizes])], strict=False):
+            samples[:, position : position + piece.shape[1]] = piece
 
-        audible = np.asarray(samples.any(0))
         samples = channels.apply(samples)
+        audible = np.asarray(samples.any(0))
         if not self.keep_offsets:
             offsets = samples.sum(1, dtype=float) / max(audible.sum(), 1)
             samples -= offsets.astype(np.float32)[:, None]
             samples[:, silent_runs(audible, stft.hop // 4 + 1)] = 0
         spectra = self.analyse(samples)
+        lacking = {i: x for i, row in enumerate(channels.rows) if (x := prepared.lacking.get(row))}
+        if lacking and len(channels.rows) > 1:
+            fill_gaps(spectra, stft, lacking, start, origin)
         gaps = np.r_[0, np.cumsum(silent_runs(audible, stft.hop))]
-        starts, start = np.arange(spectra.shape[1]) * stft.hop, margin // stft.hop
+        starts = np.arange(spectra.shape[1]) * stft.hop
         sound = gaps[starts + stft.size] == gaps[starts]
         given = np.r_[np.ones(start, bool), self.given(first, stop)]
         return Window(spectra, stft, channels, start, first, sound, given)
@@ -112,10 +140,10 @@ class WindowReader:
 
 
 def open_windows(
-    source: Source, plan: Plan, settings: Settings, workers: Workers, findings: Findings, warn: Warn
+    source: Source, plan: Plan, settings: Settings, workers: Workers, warn: Warn
 ) -> WindowReader:
     """Reads ahead for the noise that was given from beyond the first window."""
-    stft, rows = plan.stft, [channel - 1 for channel in plan.channels]
+    stft, rows = plan.stft, [channel - 1 for channel in plan.rows]
 
     def blocks() -> Iterator[Array]:
         length = 0
@@ -136,7 +164,6 @@ def open_windows(
         clips.append(NoiseClip(read_noise_file(settings.noise_file, source, plan, each, warn)))
     return WindowReader(
         SampleBuffer(stream, len(rows), stft),
-        ChannelSelector(plan.channels, stft, settings, findings, warn),
         workers,
         settings.noise_spans,
         tuple(clips),

@@ -1,0 +1,200 @@
+"""Bring the channels of separate recorders into step, window by window."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, near_one
+from rankdef_cli.dsp import delays
+from rankdef_cli.dsp.types import Array
+
+REACH = 2.1  # seconds by which channels may be out of step
+ACOUSTIC = 0.01  # seconds of delay that are left alone, as sound takes as long over 3.4 m
+_LATER = 2.5  # times that, once in step: another talker changes the delay between far microphones
+_DRIFTS = np.arange(-220, 221) * 1e-6
+_FITS = 0.45  # the share of phases that a true delay fits; a false one reaches a third
+_FOUND = 6.0  # the strength of a far delay; unrelated channels reach 2
+_DRIFTING = (1.1, 0.04)  # a drift must multiply the coherence by this, and then add this
+_SPLINE = 32  # samples beyond a piece that its spline depends on
+
+Cut = Callable[[slice, int, int], Array]  # these rows' samples from low to high, 0 outside
+Link = tuple[int, int]  # two rows that hear the same sound
+
+
+def cut_blocks(blocks: Sequence[tuple[int, Array]], rows: slice, low: int, high: int) -> Array:
+    """A Cut of (channels, samples) blocks, which each come with their start."""
+    last = blocks[-1][1]
+    result = np.zeros((len(last[rows]), high - low), last.dtype)
+    for start, block in blocks:
+        if start < high and low < start + block.shape[1]:
+            part = block[rows, max(low - start, 0) : high - start]
+            result[:, max(start - low, 0) :][:, : part.shape[1]] = part
+    return result
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The output's sample n is a channel's sample n + offset + drift * n."""
+
+    offset: float = 0.0
+    drift: float = 0.0
+
+    def __add__(self, other: "Clock") -> "Clock":
+        return Clock(self.offset + other.offset, self.drift + other.drift)
+
+    def at(self, sample: float) -> float:
+        return sample + self.offset + self.drift * sample
+
+    def read(self, cut: Cut, row: int, low: int, high: int) -> Array:
+        rows, start = slice(row, row + 1), round(self.at(low))
+        if not self.drift or high == low:
+            return np.asarray(cut(rows, start, start + high - low)[0])
+        first = start - _SPLINE
+        raw = cut(rows, first, round(self.at(high)) + _SPLINE)[0]
+        result = delays.resample(raw, self.at(low) - first, 1 + self.drift, high - low)
+        # A spline rings on into digital silence, which must stay silent.
+        nearest = (self.at(low) - first + (1 + self.drift) * np.arange(high - low)).astype(int)
+        return np.asarray(result * ((raw[nearest] != 0) | (raw[nearest + 1] != 0)))
+
+
+@dataclass(frozen=True)
+class _Match:
+    delay: float  # seconds, in the middle of the window
+    fit: float
+    drift: float
+
+
+def _match(late: Array, early: Array, coarse: Coarse, *, drifting: bool) -> _Match:
+    """Of two channels' coarse phases. A channel known to be `drifting` needs no more proof."""
+    cross, period = blocks_of(late * early.conj()).sum(2), BLOCK / coarse.stft.frame_rate
+    if cross.shape[1] < 2:
+        return _Match(0.0, 0.0, 0.0)
+    scores, drift = delays.drift_scores(cross, coarse.frequencies, period, _DRIFTS), 0.0
+    factor, margin = _DRIFTING
+    # The fewer the blocks, the more coherence chance gives.
+    margin += 1 / cross.shape[1] ** 2
+    if scores.max() > (0 if drifting else factor * max(scores[len(scores) // 2], 0)) + margin:
+        drift = delays.best_drift(cross, coarse.frequencies, period, _DRIFTS[scores.argmax()])
+    steady = delays.without_drift(cross, coarse.frequencies, period, drift)
+    return _Match(*delays.near_delay(steady, coarse.frequencies), drift)
+
+
+def _few(items: list[int]) -> list[int]:
+    """Those that a channel is compared with, lest the work grow as the square of the channels."""
+    return items if len(items) <= 4 else [*items[:3], items[-1]]
+
+
+@dataclass
+class Aligner:
+    """Each row is set by an earlier one in `order` that hears the same, so the first stays put."""
+
+    rate: int
+    order: Sequence[int]
+    acoustic: float = ACOUSTIC
+    clocks: dict[int, Clock] = field(default_factory=dict)
+    _settled: set[int] = field(default_factory=set)
+
+    def clock(self, row: int) -> Clock:
+        return self.clocks.get(row, Clock())
+
+    def lag(self, sample: int) -> int:
+        """How far before `sample` a later reading may have to go."""
+        earliest = min((clock.at(sample) for clock in self.clocks.values()), default=sample)
+        return round(max(sample - earliest, 0) + 2 * REACH * self.rate)
+
+    def apply(self, cut: Cut, low: int, high: int) -> Array:
+        samples = cut(slice(None), low, high)
+        for row, clock in self.clocks.items():
+            samples[row] = clock.read(cut, row, low, high)
+        return samples
+
+    def clip(self, samples: Array, start: int) -> Array:
+        """A piece of the recording from sample `start`, in step, as far as all rows have it."""
+        if not self.clocks:
+            return samples.copy()
+
+        def cut(rows: slice, low: int, high: int) -> Array:
+            return cut_blocks([(start, samples)], rows, low, high)
+
+        shifts = [0, *(round(clock.at(start)) - start for clock in self.clocks.values())]
+        low = start - min(shifts)
+        return self.apply(cut, low, max(start + samples.shape[1] - max(shifts), low))
+
+    def defer(self, rows: list[int], anchor: int) -> bool:
+        """If `anchor` was moved to suit one of `rows`, start afresh with those rows last."""
+        order = sorted(self.order, key=lambda row: row in rows)
+        if anchor not in self.clocks or order == list(self.order):
+            return False
+        self.order, self.clocks, self._settled = order, {}, set()
+        return True
+
+    def read(self, cut: Cut, low: int, high: int) -> tuple[Array, Coarse, list[Link]]:
+        """These samples, in step. What they show of the clocks is kept for the next."""
+        samples = self.apply(cut, low, high)
+        coarse = Coarse.of(samples, self.rate)
+        phases = {
+            row: delays.unit(coarse.spectra[..., row])
+            for row in self.order
+            if coarse.bands[..., row].any()
+        }
+        recorders = self._recorders(phases, coarse)
+        links = [(first, row) for first, rows in recorders.items() for row in rows[1:]]
+        changes: dict[int, Clock] = {}
+        for row in recorders:
+            for other in _few([*changes]):
+                if change := self._change(row, other, samples, coarse, cut, low):
+                    changes[row] = changes[other] + change
+                    links.append((other, row))
+                    break
+            changes.setdefault(row, Clock())
+        self._settled |= {row for _, row in links}
+        moved = {row: changes[first] for first, rows in recorders.items() for row in rows}
+        moved = {
+            row: self.clock(row) + change for row, change in moved.items() if change != Clock()
+        }
+        self.clocks |= moved
+        for row, clock in moved.items():
+            samples[row] = clock.read(cut, row, low, high)
+        return samples, Coarse.of(samples, self.rate) if moved else coarse, links
+
+    def _recorders(self, phases: dict[int, Array], coarse: Coarse) -> dict[int, list[int]]:
+        """Rows that are in step with each other move together, and so keep their true delays."""
+        recorders: dict[int, list[int]] = {}
+        for row in phases:
+            home = row
+            for first in _few([one for one in recorders if self.clock(one) == self.clock(row)]):
+                match = _match(phases[row], phases[first], coarse, drifting=False)
+                if match.fit > _FITS and not match.drift and abs(match.delay) < self.acoustic:
+                    home = first
+                    break
+            recorders.setdefault(home, []).append(row)
+        return recorders
+
+    def _change(
+        self, row: int, other: int, samples: Array, coarse: Coarse, cut: Cut, low: int
+    ) -> Clock | None:
+        """What brings `row` into step with `other`, or None if they do not hear the same."""
+        drifting, count = self.clock(row).drift != self.clock(other).drift, samples.shape[1]
+        late, early = (delays.unit(coarse.spectra[..., one]) for one in (row, other))
+        match, far = _match(late, early, coarse, drifting=drifting), 0.0
+        if match.fit < _FITS or abs(match.delay) > ACOUSTIC:
+            reach = min(REACH, count / self.rate / 2)
+            ours, theirs = (
+                delays.whole_phases(near_one(samples[one])[0], self.rate, reach, RANGE)
+                for one in (row, other)
+            )
+            far, strength = delays.far_delay(ours * theirs.conj(), RANGE[1] - RANGE[0], reach)
+            if strength < _FOUND:
+                return None
+            trial = (self.clock(row) + Clock(round(far * self.rate))).read(
+                cut, row, low, low + count
+            )
+            late = delays.unit(Coarse.of(trial[None], self.rate).spectra[..., 0])
+            match = _match(late, early, coarse, drifting=drifting)
+        delay = far + match.delay * (match.fit > _FITS or not far)
+        settled = row in self._settled
+        # The delay between separate clocks is nobody's array, so it goes with the first drift.
+        if abs(delay) > self.acoustic * (_LATER if settled else 1) or (match.drift and not settled):
+            return Clock(round(delay * self.rate - match.drift * (low + count / 2)), match.drift)
+        return Clock(-match.drift * low, match.drift)

@@ -1,0 +1,86 @@
+"""A cheap look at every channel, which all the checks on them share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rankdef_cli.dsp.linalg import TINY, power
+from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.dsp.types import Array
+
+_FRAME_MS = 32
+RANGE = (100.0, 3900.0)  # Hz
+_BAND_EDGES = (100, 250, 400, 600, 850, 1150, 1500, 2000, 2800)  # Hz
+BLOCK = 16  # frames: half a second
+_LEVEL_RANGE = 1e4  # how far a level may lie from 1 before single precision is at risk
+
+
+def in_range(level: float) -> bool:
+    return 1 / _LEVEL_RANGE < level < _LEVEL_RANGE
+
+
+def near_one(samples: Array) -> tuple[Array, float]:
+    """The samples at a level that is safe to compute with, and what they were divided by."""
+    peak = max(float(samples.max(initial=0)), -float(samples.min(initial=0)))
+    if not peak or in_range(peak):
+        return samples.astype(np.float32, copy=False), 1.0
+    return np.divide(samples, peak, dtype=float).astype(np.float32), peak
+
+
+def coarse_stft(rate: int) -> Stft:
+    size = Stft.design(rate, _FRAME_MS, 0.5).size
+    return Stft(rate, size, size)
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """Frames that do not overlap, in the band of speech. Axes are (bins, frames, channels)."""
+
+    stft: Stft
+    frequencies: Array
+    spectra: Array
+    unit: float  # what the samples were divided by
+
+    @classmethod
+    def of(cls, samples: Array, rate: int) -> "Coarse":
+        stft = coarse_stft(rate)
+        band = slice(*np.searchsorted(stft.frequencies, RANGE))
+        samples, unit = near_one(samples)
+        step = stft.size * 8 * BLOCK  # in pieces, as most bins are not kept
+        pieces = [
+            stft.analyse(samples[:, start : start + step])[band].copy()
+            for start in range(0, max(samples.shape[1], 1), step)
+        ]
+        return cls(stft, stft.frequencies[band], np.concatenate(pieces, 1), unit)
+
+    @cached_property
+    def bands(self) -> Array:
+        """The power in a few bands."""
+        band = np.searchsorted(_BAND_EDGES, self.frequencies, "right") - 1
+        members = (band == np.arange(len(_BAND_EDGES))[:, None]).astype(np.float32)
+        return np.tensordot(members, power(self.spectra), 1)
+
+    @cached_property
+    def levels(self) -> Array:
+        """Of the bands, in dB. Digital silence lies 80 dB under a channel's mean."""
+        return np.asarray(10 * np.log10(self.bands + 1e-8 * self.bands.mean((0, 1)) + TINY))
+
+    def within(self, samples: slice) -> Array:
+        """A mask of the frames that lie wholly in these samples."""
+        starts = np.arange(self.spectra.shape[1]) * self.stft.hop
+        return np.asarray((starts >= samples.start) & (starts + self.stft.size <= samples.stop))
+
+    def during(self, frames: Array) -> "Coarse":
+        """Only the frames of a mask."""
+        return self if frames.all() else replace(self, spectra=self.spectra.compress(frames, 1))
+
+
+def blocks_of(values: Array, size: int = BLOCK) -> Array:
+    """The second axis as (whole blocks, their frames)."""
+    count = values.shape[1] // size
+    return values[:, : count * size].reshape(len(values), count, size, *values.shape[2:])
+
+
+def lower_median(values: Array) -> Array:
+    return np.asarray(np.sort(values)[..., (values.shape[-1] - 1) // 2])

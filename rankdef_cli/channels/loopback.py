@@ -1,0 +1,143 @@
+"""Find the channels that hold a device's own playback, and cancel it from the microphones.
+
+The microphones hear a loopback, but it hears nothing of them. That sets it apart from a close
+microphone, which every talker bleeds into, and from a call's far side, which nobody hears.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, near_one
+from rankdef_cli.channels.speech import is_speech, voiced_frames
+from rankdef_cli.dsp.delays import unit
+from rankdef_cli.dsp.echo import fit_echo, lagged
+from rankdef_cli.dsp.linalg import TINY, power
+from rankdef_cli.dsp.smoothing import blur, moving_mean
+from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.parallel import Workers
+
+_ECHO = 0.48  # seconds that the filter spans
+_FRAMES_A_TAP = 8  # at least, or the filter would fit the talker too
+_UNLIKE = 4.0  # dB by which a channel's level swings against the others'; an array's, 1 to 3
+_TRIED_BINS = 20
+_HEARD = 1.0  # dB by which cancelling lowers a microphone, on average
+_BLEED = 0.02  # squared coherence above chance, with what is loudest once the echo is gone
+
+
+def _stft(rate: int) -> Stft:
+    return Stft.design(rate, 44, 0.75)
+
+
+def _spectra(samples: Array, stft: Stft) -> Array:
+    return stft.analyse(np.pad(samples, ((0, 0), (stft.history, stft.size))))
+
+
+def _taps(stft: Stft, frames: int, inputs: int) -> int:
+    return int(np.clip(frames // (_FRAMES_A_TAP * inputs), 5, stft.frames_in(_ECHO)))
+
+
+def cancelled(
+    pieces: list[Array], played: list[int], mics: list[int], rate: int, workers: Workers
+) -> list[Array]:
+    """The rows `mics` of each piece without the echo of the rows `played`. The first is fitted."""
+    stft, (first, size) = _stft(rate), near_one(pieces[0])
+    sources = [_spectra((piece[played] / size).astype(np.float32), stft) for piece in pieces]
+    heard = _spectra(first[mics], stft)
+    taps = _taps(stft, heard.shape[1], len(played))
+    echoes = [heard, *(np.empty((*x.shape[:2], len(mics)), x.dtype) for x in sources[1:])]
+
+    def estimate(band: slice) -> None:
+        for b in range(band.start, band.stop):
+            inputs = [lagged(source[b], taps) for source in sources]
+            response = fit_echo(inputs[0], heard[b])
+            for echo, lags in zip(echoes, inputs, strict=True):
+                echo[b] = np.ascontiguousarray(lags) @ response
+
+    workers.split(estimate, len(heard), heard[0].size)
+    results = [piece[mics] for piece in pieces]
+    for result, echo in zip(results, echoes, strict=True):
+        for index, row in enumerate(result):
+            sound = stft.synthesise(echo[..., index], np.zeros(stft.history))[0]
+            row -= sound[stft.history :][: len(row)].astype(row.dtype) * size * (row != 0)
+    return results
+
+
+def _swings(coarse: Coarse, rows: list[int]) -> Array:
+    """The RMS dB by which the band levels of each pair of rows swing against each other."""
+    levels = blocks_of(coarse.levels[..., rows], BLOCK // 4).mean(2)
+    levels = (levels - levels.mean(1, keepdims=True)).reshape(-1, len(rows))
+    products = levels.T @ levels / len(levels)
+    squares = products.diagonal()
+    return np.asarray(np.sqrt((squares + squares[:, None] - 2 * products).clip(0)))
+
+
+def _echo_and_bleed(source: Array, mic: Array, rate: int) -> tuple[float, float]:
+    """The dB of `mic` that `source` explains, and the coherence of `source` with the rest."""
+    stft = _stft(rate)
+    picks = np.searchsorted(stft.frequencies, np.geomspace(2 * RANGE[0], RANGE[1], _TRIED_BINS))
+    ours, theirs = (_spectra(near_one(x)[0][None], stft)[picks] for x in (source, mic))
+    taps, gains, bleeds = _taps(stft, ours.shape[1], 1), [], []
+    for played, heard in zip(ours, theirs, strict=True):
+        inputs = lagged(played, taps)
+        left = (heard - inputs @ fit_echo(inputs, heard))[:, 0]
+        before, after = (blur(power(x)) + TINY for x in (heard[:, 0], left))
+        gains.append(10 * np.log10(before / after).mean())
+        # Where the microphone has something of its own, and not only what is left of the echo.
+        loud = (after > np.quantile(after, 0.8)) & (after > before / 2)
+        cross = (unit(left[loud]) * unit(played[loud, 0]).conj()).sum()
+        bleeds.append((power(cross) - 2 * loud.sum()) / max(loud.sum(), 50) ** 2)
+    return float(np.mean(gains)), float(np.mean(bleeds))
+
+
+@dataclass
+class LoopbackFinder:
+    """A verdict stands for the rest of the recording, which may show less."""
+
+    rate: int
+    workers: Workers
+    found: list[int] = field(default_factory=list)
+    searching: bool = True
+    _microphones: set[int] = field(default_factory=set)
+
+    def cancel(self, pieces: list[Array], coarse: Coarse, rows: list[int]) -> bool:
+        """In place, among `rows`. Returns whether there was anything to cancel."""
+        known = [row for row in rows if row in self.found]
+        mics = [row for row in rows if row not in known]
+        new = self._suspects(pieces[0], coarse, mics) if self.searching else []
+        for played in ([*known, *new], known) if new else (known,):
+            mics = [row for row in rows if row not in played]
+            if not played or not mics:
+                continue
+            results = cancelled(pieces, played, mics, self.rate, self.workers)
+            if played is known or self._leaves_a_talker(pieces[0][new], results[0]):
+                self.found += [row for row in played if row not in known]
+                for piece, result in zip(pieces, results, strict=True):
+                    piece[mics] = result
+                return True
+        return False
+
+    def _leaves_a_talker(self, played: Array, left: Array) -> bool:
+        """With nobody else to hear, a close microphone and a loopback look alike."""
+        theirs = np.any([voiced_frames(row, self.rate) for row in played], 0)
+        between = moving_mean(theirs, BLOCK) == 0
+        return any(is_speech(voiced_frames(row, self.rate) & between) for row in left)
+
+    def _suspects(self, samples: Array, coarse: Coarse, rows: list[int]) -> list[int]:
+        if len(rows) < 2 or coarse.spectra.shape[1] < 4 * BLOCK:
+            return []
+        swings = _swings(coarse, rows)
+        odd = np.sort(swings)[:, len(rows) // 2] > _UNLIKE
+        suspects = []
+        for index in np.flatnonzero(odd):
+            if (row := rows[index]) in self._microphones:
+                continue
+            others = np.flatnonzero(~odd if not odd.all() else np.arange(len(rows)) != index)
+            mic = rows[others[swings[index, others].argmin()]]
+            echo, bleed = _echo_and_bleed(samples[row], samples[mic], self.rate)
+            if bleed > _BLEED:
+                self._microphones.add(row)
+            elif echo > _HEARD:
+                suspects.append(row)
+        return suspects

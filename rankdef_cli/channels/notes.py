@@ -1,0 +1,105 @@
+"""Say what each channel was taken for, in the Findings and in warnings."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from rankdef_cli.channels.alignment import Clock
+from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.errors import Warn
+from rankdef_cli.findings import ChannelFindings, Findings, MissingSpeech, named
+from rankdef_cli.settings import Settings
+
+DEAD, UNRELATED = "dead", "unrelated to the other channels, and holds no speech"
+_TOLD = 6  # stretches of missing speech in the warning; the report has all
+
+
+@dataclass
+class Notes:
+    channels: tuple[int, ...]  # the file's channel numbers, from 1, of the rows
+    rate: int
+    settings: Settings
+    findings: Findings
+    warn: Warn
+    # A call's side is silent while the other speaks, so these wait until the recording has ended.
+    _silent: dict[int, str] = field(default_factory=dict)
+    _sides: set[int] = field(default_factory=set)
+
+    def _of(self, row: int) -> ChannelFindings:
+        return self.findings.channels.setdefault(self.channels[row], ChannelFindings())
+
+    def _numbers(self, rows: Iterable[int]) -> list[int]:
+        return [self.channels[row] for row in rows]
+
+    def silent(self, row: int, reason: str) -> None:
+        self._silent.setdefault(row, reason)
+
+    def fault(self, row: int, reason: str) -> None:
+        if self.channels[row] not in self.findings.left_out:
+            self.findings.left_out[self.channels[row]] = reason
+            self.warn(f"channel {self.channels[row]} is {reason}; left out")
+
+    def copy(self, row: int, originals: Iterable[int], *, clipped: bool) -> None:
+        found = self._of(row)
+        found.copy_of = found.copy_of or self._numbers(originals)
+        self.fault(row, found.origin(clipped=clipped))
+
+    def clock(self, row: int, clock: Clock) -> None:
+        found = self._of(row)
+        found.offset = found.offset or round(clock.offset / self.rate, 4)
+        found.drift_ppm = round(clock.drift * 1e6, 1)
+
+    def cut_off(self, row: int, samples: int, edge: str) -> None:
+        self.warn(
+            f"channel {self.channels[row]} has speech in the {samples / self.rate:.2f} s {edge}, "
+            f"which is cut off; give --reference {self.channels[row]} to keep it"
+        )
+
+    def loopback(self, row: int, *, kept: bool) -> None:
+        self._of(row).loopback, number = True, self.channels[row]
+        if kept:
+            self.warn(
+                f"channel {number} is a voice played into the room, and is kept, as it may be a "
+                f"call's far side; give --loopback {number} to remove it"
+            )
+        else:
+            self.findings.left_out.setdefault(number, "a loopback")
+
+    def groups(self, maps: list[ChannelMap]) -> None:
+        """The main one comes first."""
+        findings, settings, main = self.findings, self.settings, maps[0]
+        findings.reference = findings.reference or self.channels[main.rows[main.reference]]
+        for one in maps:
+            findings.used |= set(self._numbers(one.rows))
+            if len(maps) > 1 or len(one.rows) == 1:
+                self._sides |= set(one.rows)
+        if len(maps) > len(findings.groups) and len(maps) > 1:
+            findings.groups = [self._numbers(one.rows) for one in maps]
+        if settings.reference and settings.reference not in self._numbers(main.rows):
+            self.warn(
+                f"--reference {settings.reference} is a bad channel; "
+                f"using {self.channels[main.rows[main.reference]]}"
+            )
+        if settings.rank and settings.rank > (count := len(main.rows)) - 2:
+            self.warn(f"--rank is lowered to {max(count - 2, 0)}, for {count} channels")
+
+    def missing(self, row: int, start: float, stop: float) -> None:
+        found = MissingSpeech(self.channels[row], round(start, 2), round(stop, 2))
+        self.findings.missing_speech.append(found)
+
+    def finish(self) -> None:
+        findings = self.findings
+        for row, reason in sorted(self._silent.items()):
+            if findings.used and row not in self._sides:
+                self.fault(row, reason)
+        if len(findings.used) == 1:
+            self.warn(
+                "only one usable channel, so a single-channel filter; an array does far better"
+            )
+        if missing := sorted(findings.missing_speech, key=lambda one: one.start):
+            findings.missing_speech = missing
+            times = [f"{x.start:.1f}-{x.stop:.1f} s on {named([x.channel])}" for x in missing]
+            more = f", and {len(times) - _TOLD} more" if len(times) > _TOLD else ""
+            self.warn(
+                f"speech seems to be missing from the output: {', '.join(times[:_TOLD])}{more}; "
+                "listen there, and keep the original"
+            )

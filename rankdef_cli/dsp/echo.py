@@ -1,0 +1,37 @@
+"""The echo of a known playback: a weighted least-squares filter over frames, in each bin.
+
+As in the predictor, a frame weighs the inverse of what is left in it, so a talker biases nothing.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rankdef_cli.dsp.linalg import TINY, as_real, energy, gram
+from rankdef_cli.dsp.smoothing import blur
+from rankdef_cli.dsp.types import Array
+
+_AHEAD = 3  # frames: overlapping frames, and a playback that is stored a little late
+_ROUNDS = 3
+
+
+def lagged(played: Array, taps: int) -> Array:
+    """For each of one bin's (frames, channels), the `taps` frames that its echo comes from."""
+    padded = np.pad(played, ((taps - 1 - _AHEAD, _AHEAD), (0, 0)))
+    return sliding_window_view(padded.ravel(), taps * played.shape[1])[:: played.shape[1]]
+
+
+def fit_echo(inputs: Array, heard: Array) -> Array:
+    """G such that `inputs` @ G is the echo in `heard`, (frames, mics); 0 if it is only chance."""
+    order, left = inputs.shape[1], heard
+    both = as_real(np.hstack([inputs, heard]))
+    floor = 1e-5 * energy(heard).mean() + TINY
+    for _ in range(_ROUNDS):
+        weights = 1 / (blur(energy(left)) + floor)
+        moments = gram(both * np.sqrt(weights)[:, None])
+        diagonal = np.einsum("ii->i", moments)
+        diagonal += 1e-5 * diagonal.real + TINY
+        solution = np.linalg.solve(moments[:order, :order], moments[:order, order:])
+        solution = solution.conj().astype(heard.dtype)
+        left = heard - inputs @ solution
+    gain = np.log((blur(energy(heard)) + floor) / (blur(energy(left)) + floor)).mean()
+    return np.asarray(solution * (gain > 2 * order / len(heard)))
