@@ -15,7 +15,10 @@ _LATER = 2.5  # times that, once in step: another talker changes the delay betwe
 _DRIFTS = np.arange(-220, 221) * 1e-6
 _FITS = 0.45  # the share of phases that a true delay fits; a false one reaches a third
 _FOUND = 6.0  # the strength of a far delay; unrelated channels reach 2
-_DRIFTING = (1.1, 0.04)  # a drift must multiply the coherence by this, and then add this
+_RECURS = 0.6  # how much better than by chance the blocks add up; chance itself varies by 0.1
+# A drift must multiply the coherence by so much, and then add so much: on channels that may be one
+# array with a moving talker, on those known to be out of step, and on those known to drift.
+_PROOFS = ((1.1, 0.04), (1.02, 0.005), (0.0, 0.005))
 _SPLINE = 32  # samples beyond a piece that its spline depends on
 
 Cut = Callable[[slice, int, int], Array]  # these rows' samples from low to high, 0 outside
@@ -61,23 +64,24 @@ class Clock:
 @dataclass(frozen=True)
 class _Match:
     delay: float  # seconds, in the middle of the window
-    fit: float
     drift: float
+    related: bool  # block after block, and not by one click that each happens to have
+    sharp: bool  # so that the delay is sure
 
 
-def _match(late: Array, early: Array, coarse: Coarse, *, drifting: bool) -> _Match:
-    """Of two channels' coarse phases. A channel known to be `drifting` needs no more proof."""
+def _match(late: Array, early: Array, coarse: Coarse, proof: tuple[float, float]) -> _Match:
+    """Of two channels' coarse phases."""
     cross, period = blocks_of(late * early.conj()).sum(2), BLOCK / coarse.stft.frame_rate
-    if cross.shape[1] < 2:
-        return _Match(0.0, 0.0, 0.0)
+    if (blocks := cross.shape[1]) < 2:
+        return _Match(0.0, 0.0, False, False)
     scores, drift = delays.drift_scores(cross, coarse.frequencies, period, _DRIFTS), 0.0
-    factor, margin = _DRIFTING
-    # The fewer the blocks, the more coherence chance gives.
-    margin += 1 / cross.shape[1] ** 2
-    if scores.max() > (0 if drifting else factor * max(scores[len(scores) // 2], 0)) + margin:
+    (factor, margin), related = proof, bool(scores.max() * (blocks - 1) > _RECURS)
+    # The fewer the blocks, the more a drift gains by chance.
+    if related and scores.max() > factor * scores[len(scores) // 2] + margin + 1 / blocks**2:
         drift = delays.best_drift(cross, coarse.frequencies, period, _DRIFTS[scores.argmax()])
     steady = delays.without_drift(cross, coarse.frequencies, period, drift)
-    return _Match(*delays.near_delay(steady, coarse.frequencies), drift)
+    delay, fit = delays.near_delay(steady, coarse.frequencies)
+    return _Match(delay, drift, related, related and fit > _FITS)
 
 
 def _few(items: list[int]) -> list[int]:
@@ -164,8 +168,8 @@ class Aligner:
         for row in phases:
             home = row
             for first in _few([one for one in recorders if self.clock(one) == self.clock(row)]):
-                match = _match(phases[row], phases[first], coarse, drifting=False)
-                if match.fit > _FITS and not match.drift and abs(match.delay) < self.acoustic:
+                match = _match(phases[row], phases[first], coarse, _PROOFS[0])
+                if match.sharp and not match.drift and abs(match.delay) < self.acoustic:
                     home = first
                     break
             recorders.setdefault(home, []).append(row)
@@ -175,24 +179,27 @@ class Aligner:
         self, row: int, other: int, samples: Array, coarse: Coarse, cut: Cut, low: int
     ) -> Clock | None:
         """What brings `row` into step with `other`, or None if they do not hear the same."""
-        drifting, count = self.clock(row).drift != self.clock(other).drift, samples.shape[1]
+        ours, theirs, count = self.clock(row), self.clock(other), samples.shape[1]
+        known = (ours != theirs) + (ours.drift != theirs.drift)
         late, early = (delays.unit(coarse.spectra[..., one]) for one in (row, other))
-        match, far = _match(late, early, coarse, drifting=drifting), 0.0
-        if match.fit < _FITS or abs(match.delay) > ACOUSTIC:
+        match, far = _match(late, early, coarse, _PROOFS[known]), 0.0
+        if not match.sharp or abs(match.delay) > ACOUSTIC:
             reach = min(REACH, count / self.rate / 2)
-            ours, theirs = (
+            first, second = (
                 delays.whole_phases(near_one(samples[one])[0], self.rate, reach, RANGE)
                 for one in (row, other)
             )
-            far, strength = delays.far_delay(ours * theirs.conj(), RANGE[1] - RANGE[0], reach)
+            far, strength = delays.far_delay(first * second.conj(), RANGE[1] - RANGE[0], reach)
             if strength < _FOUND:
                 return None
             trial = (self.clock(row) + Clock(round(far * self.rate))).read(
                 cut, row, low, low + count
             )
             late = delays.unit(Coarse.of(trial[None], self.rate).spectra[..., 0])
-            match = _match(late, early, coarse, drifting=drifting)
-        delay = far + match.delay * (match.fit > _FITS or not far)
+            match = _match(late, early, coarse, _PROOFS[max(known, abs(far) > 2 * self.acoustic)])
+            if not match.related:
+                return None
+        delay = far + match.delay * match.sharp
         settled = row in self._settled
         # The delay between separate clocks is nobody's array, so it goes with the first drift.
         if abs(delay) > self.acoustic * (_LATER if settled else 1) or (match.drift and not settled):

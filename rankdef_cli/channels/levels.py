@@ -9,7 +9,7 @@ from rankdef_cli.channels.copies import FAINT
 from rankdef_cli.channels.gaps import silent_runs
 from rankdef_cli.dsp.types import Array
 
-_POOR = 10.0  # dB of SNR below the others, at which a channel is not the reference
+_POOR = 6.0  # dB of SNR below the others, at which a channel is not the reference
 _SILENCE = 128  # zeros in a row, more than any sound has
 
 
@@ -50,9 +50,10 @@ def spreads_of(samples: Array, rows: list[int]) -> dict[int, float]:
 
 def first_sound_row(rows: list[int], coarse: Coarse) -> int:
     """The first that is neither much fainter nor much noisier than most of the others."""
-    if len(rows) == 1 or not coarse.spectra.size:
+    frames = coarse.bands[..., rows].any(0).all(1)
+    if len(rows) == 1 or not frames.any():
         return rows[0]
-    quiet, loud = np.quantile(coarse.levels[..., rows].mean(0), (0.1, 0.95), axis=0)
+    quiet, loud = np.quantile(coarse.levels[..., rows].mean(0)[frames], (0.1, 0.95), axis=0)
     for index, row in enumerate(rows):
         level, snr = (lower_median(np.delete(x, index)) - x[index] for x in (loud, loud - quiet))
         if level < FAINT and snr < _POOR:

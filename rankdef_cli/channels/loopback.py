@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, near_one
+from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, lower_median, near_one
 from rankdef_cli.channels.speech import is_speech, voiced_frames
 from rankdef_cli.dsp.delays import unit
 from rankdef_cli.dsp.echo import fit_echo, lagged
@@ -23,7 +23,9 @@ _FRAMES_A_TAP = 8  # at least, or the filter would fit the talker too
 _UNLIKE = 4.0  # dB by which a channel's level swings against the others'; an array's, 1 to 3
 _TRIED_BINS = 20
 _HEARD = 1.0  # dB by which cancelling lowers a microphone, on average
-_BLEED = 0.02  # squared coherence above chance, with what is loudest once the echo is gone
+# Squared coherence above chance with what is loudest once the echo is gone, that makes a channel a
+# microphone: if it holds a voice, and if not. One side of a stereo playback reaches 0.03.
+_BLEED = (0.02, 0.05)
 
 
 def _stft(rate: int) -> Stft:
@@ -81,8 +83,9 @@ def _echo_and_bleed(source: Array, mic: Array, rate: int) -> tuple[float, float]
     taps, gains, bleeds = _taps(stft, ours.shape[1], 1), [], []
     for played, heard in zip(ours, theirs, strict=True):
         inputs = lagged(played, taps)
-        left = (heard - inputs @ fit_echo(inputs, heard))[:, 0]
-        before, after = (blur(power(x)) + TINY for x in (heard[:, 0], left))
+        left = (heard - inputs @ fit_echo(inputs, heard))[:, 0] * (heard[:, 0] != 0)
+        floor = 1e-5 * power(heard).mean() + TINY
+        before, after = (blur(power(x)) + floor for x in (heard[:, 0], left))
         gains.append(10 * np.log10(before / after).mean())
         # Where the microphone has something of its own, and not only what is left of the echo.
         loud = (after > np.quantile(after, 0.8)) & (after > before / 2)
@@ -128,7 +131,8 @@ class LoopbackFinder:
         if len(rows) < 2 or coarse.spectra.shape[1] < 4 * BLOCK:
             return []
         swings = _swings(coarse, rows)
-        odd = np.sort(swings)[:, len(rows) // 2] > _UNLIKE
+        usual = np.sort(swings)[:, len(rows) // 2]
+        odd = usual > min(_UNLIKE, 2 * lower_median(usual))
         suspects = []
         for index in np.flatnonzero(odd):
             if (row := rows[index]) in self._microphones:
@@ -136,8 +140,8 @@ class LoopbackFinder:
             others = np.flatnonzero(~odd if not odd.all() else np.arange(len(rows)) != index)
             mic = rows[others[swings[index, others].argmin()]]
             echo, bleed = _echo_and_bleed(samples[row], samples[mic], self.rate)
-            if bleed > _BLEED:
+            if bleed > _BLEED[0] and is_speech(voiced_frames(samples[row], self.rate)):
                 self._microphones.add(row)
-            elif echo > _HEARD:
+            elif bleed < _BLEED[1] and echo > _HEARD:
                 suspects.append(row)
         return suspects

@@ -79,11 +79,14 @@ def expected_speech(
     voiced: Callable[[int], Array],
 ) -> Expected | None:
     """For the rows in `homes`. `recorded` is `coarse` before any loopback was cancelled."""
-    rate, sound = coarse.stft.rate, coarse.bands.any((0, 2))
+    rate, sound = coarse.stft.rate, coarse.bands.any(0).T
     if not sound.any():
         return None
     levels = _band_levels(coarse)
-    floors = noise = np.quantile(levels[..., sound], 0.1, axis=2)
+    sound[~sound.any(1)] = True
+    floors = noise = np.array(
+        [np.quantile(x[:, frames], 0.1, axis=1) for x, frames in zip(levels, sound, strict=True)]
+    )
     for clip in noises:  # whatever is in given noise goes on purpose, so its peaks count
         if clip.shape[1] >= coarse.stft.size:
             noise = np.maximum(noise, _band_levels(Coarse.of(clip, rate)).max(2))

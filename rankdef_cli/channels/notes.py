@@ -58,8 +58,8 @@ class Notes:
         self._of(row).loopback, number = True, self.channels[row]
         if kept:
             self.warn(
-                f"channel {number} is a voice played into the room, and is kept, as it may be a "
-                f"call's far side; give --loopback {number} to remove it"
+                f"channel {number} is a voice that the others echo; it is kept, as it may be a "
+                f"call's far side, so give --loopback {number} to remove it"
             )
         else:
             self.findings.left_out.setdefault(number, "a loopback")

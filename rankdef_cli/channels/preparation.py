@@ -84,18 +84,20 @@ class Preparer:
         groups = self._speaking(Screen(coarse, voiced).groups(mics, links), voiced) if mics else []
         groups = [self._screened(group, samples, coarse, voiced, lacking) for group in groups]
         groups += [[row] for row in voices]
+        for row in voices:  # it was moved to meet its echo, and is heard as it was spoken
+            samples[row] = cut(slice(row, row + 1), low, high)[0]
         if not groups:
             silent = self._levellers[0].last if self._levellers else None
             return Prepared(samples, noises, [silent or unscaled(samples, self._mics)], {}, None)
         maps = self._levelled(groups, samples, coarse, copies)
 
         self._note(samples, dead, copies, maps, voices)
-        self._note_clocks(cut, maps, None if low else 0, high if last else None)
+        self._note_clocks(cut, maps, voices, None if low else 0, high if last else None)
 
         def voiced_again(row: int) -> Array:  # from the recording, so that the samples can go
             return voiced_frames(self.aligner.clock(row).read(cut, row, low, high), self._rate)
 
-        heard = self._to_be_heard(mics, maps)
+        heard = self._to_be_heard(mics, maps, voices)
         expected = expected_speech(coarse, recorded, noises, heard, low, voiced_again)
         return Prepared(samples, noises, maps, lacking, expected)
 
@@ -163,11 +165,13 @@ class Preparer:
         notes.groups(maps)
 
     def _note_clocks(
-        self, cut: Cut, maps: list[ChannelMap], start: int | None, end: int | None
+        self, cut: Cut, maps: list[ChannelMap], voices: list[int], start: int | None, end: int | None
     ) -> None:
         """Also warns of speech that a moved channel has beyond the recording's start or end."""
         used, context = {row for one in maps for row in one.rows}, round(_CONTEXT * self._rate)
         for row, clock in self.aligner.clocks.items():
+            if row in voices:
+                continue
             if row in used or row in self._loopbacks.found:
                 self._notes.clock(row, clock)
             edges: list[tuple[int, int, Callable[[Array], Array], str]] = []
@@ -184,11 +188,11 @@ class Preparer:
                     if is_speech(voiced[: len(voiced) * beyond // context]):
                         self._notes.cut_off(row, beyond, edge)
 
-    def _to_be_heard(self, mics: list[int], maps: list[ChannelMap]) -> dict[int, ChannelMap]:
+    def _to_be_heard(self, mics: list[int], maps: list[ChannelMap], voices: list[int]) -> dict[int, ChannelMap]:
         """The rows whose speech belongs in the output, each with the group that sets its level."""
         homes = dict.fromkeys(mics, maps[0]) | {row: one for one in maps for row in one.rows}
         main, settings = maps[0], self._notes.settings
         # --doa removes voices on purpose, and --reference asks for their level at one microphone.
         exempt = set(main.rows) if settings.doa is not None or self._asked else set()
         exempt -= set(self._asked if settings.doa is None else ())
-        return {row: home for row, home in homes.items() if row not in exempt}
+        return {row: home for row, home in homes.items() if row not in {*exempt, *voices}}

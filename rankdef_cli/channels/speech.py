@@ -22,10 +22,10 @@ def voiced_frames(samples: Array, rate: int) -> Array:
     inside = (stft.frequencies > HARMONICS[0]) & (stft.frequencies < HARMONICS[1])
     padded = np.pad(near_one(samples)[0], hop // 2)
     powers = power(stft.analyse(padded[None])[inside, :, 0].T)
-    if len(powers) <= _SYLLABLE:
+    if len(sound := powers[powers.any(1)]) <= _SYLLABLE:
         return np.zeros(len(powers), bool)
     # A sixth of a steady noise's cells lie under a sixth of its mean.
-    noise = 6 * np.quantile(powers, 1 / 6, axis=0) + 1e-5 * powers.mean() + TINY
+    noise = 6 * np.quantile(sound, 1 / 6, axis=0) + 1e-5 * powers.mean() + TINY
     levels = np.log1p(powers / noise)
     ripple = ripples(levels)
     alike = np.vecdot(ripple[_SYLLABLE:], ripple[:-_SYLLABLE])

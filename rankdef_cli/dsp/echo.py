@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rankdef_cli.dsp.linalg import TINY, as_real, energy, gram
-from rankdef_cli.dsp.smoothing import blur
+from rankdef_cli.dsp.smoothing import blur, moving_mean
 from rankdef_cli.dsp.types import Array
 
 _AHEAD = 3  # frames: overlapping frames, and a playback that is stored a little late
@@ -25,13 +25,15 @@ def fit_echo(inputs: Array, heard: Array) -> Array:
     order, left = inputs.shape[1], heard
     both = as_real(np.hstack([inputs, heard]))
     floor = 1e-5 * energy(heard).mean() + TINY
+    # Digital silence has no echo in it, and would outweigh all that has.
+    sound = moving_mean(~heard.all(1), 4 * _AHEAD) == 0
     for _ in range(_ROUNDS):
-        weights = 1 / (blur(energy(left)) + floor)
+        weights = sound / (blur(energy(left)) + floor)
         moments = gram(both * np.sqrt(weights)[:, None])
         diagonal = np.einsum("ii->i", moments)
         diagonal += 1e-5 * diagonal.real + TINY
         solution = np.linalg.solve(moments[:order, :order], moments[:order, order:])
         solution = solution.conj().astype(heard.dtype)
         left = heard - inputs @ solution
-    gain = np.log((blur(energy(heard)) + floor) / (blur(energy(left)) + floor)).mean()
-    return np.asarray(solution * (gain > 2 * order / len(heard)))
+    gain = np.log((blur(energy(heard)) + floor) / (blur(energy(left)) + floor)) @ sound
+    return np.asarray(solution * (gain > 2 * order))

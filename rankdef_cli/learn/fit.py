@@ -20,6 +20,7 @@ from rankdef_cli.learn.rounds import (
     fit_steering,
     whiten,
 )
+from rankdef_cli.learn.single import for_one_microphone
 from rankdef_cli.learn.sources import Sources
 from rankdef_cli.learn.steering import scaled_steering, trust
 from rankdef_cli.learn.window import Window
@@ -38,7 +39,6 @@ _ALONE = 0.85  # ...unless one place has this share of them all
 _PLENTY = 10  # frames for each input of the predictor, past which early rounds fit to every other
 _ROUGH_STEERING = 3.0  # seconds that are enough for a noise, and for a talker in early rounds
 _NO_PAST_LOADING = 1e-3
-_INAUDIBLE = 38.0  # dB under the speech, at which noise need go no lower
 _UNHEARD = 0.03  # the weight in Γ of noises that the pauses lack, for their reverberation
 _RAW_FRAMES = 200  # of the pauses, for their covariance before prediction
 
@@ -117,33 +117,24 @@ def fit_model(window: Window, sources: Sources, settings: Settings, workers: Wor
     raw = covariance(window.spectra.take(picked[:: 1 + len(picked) // _RAW_FRAMES], 1))
     fixed, places = settings.reference is not None, zip(units, weights, powers, strict=True)
     steering = np.array([scaled_steering(*x, raw, window.channels, fixed=fixed) for x in places])
-    least = _least_gain(window, sources) if mics == 1 else 0.0
 
     def model(predictor: Predictor, noise: Array, loading: float, rank: int | None) -> Model:
         """Γ is the noise of the pauses. V also spans the directional noises outside them."""
         coherence = loaded(noise + _UNHEARD * directional, loading)
         coherence /= coherence[:, reference, reference, None, None].real
         basis, ranks = noise_basis(noise + directional, steering, coherence, rank)
-        return Model(predictor, steering, coherence, basis, ranks, noise, reference, False, least)
+        return Model(predictor, steering, coherence, basis, ranks, noise, reference)
 
     joined = {key: Predictor.joined([band[key] for band in predictors]) for key in predictors[0]}
     own = {place: one for place, one in joined.items() if place is not None}
     shared = model(joined[None], np.concatenate(noises), settings.loading, settings.rank)
+    if mics == 1:
+        shared = for_one_microphone(shared, window, sources.pauses)
     full = no_past = replace(shared, turn_predictors=own)
     if full.predictor.taps.any():
         loading = max(settings.loading, _NO_PAST_LOADING)
         no_past = model(Predictor.off(bins, mics), raw, loading, settings.rank or 0)
     return Fit(full, no_past, weights[0])
-
-
-def _least_gain(window: Window, sources: Sources) -> float:
-    """One microphone cannot tell a faint word from hiss, so it lowers no more hiss than it must."""
-    powers = energy(window.spectra).sum(0)
-    speech, noise = (
-        powers @ frames / max(frames.sum(), 1) + TINY
-        for frames in (window.undecided & ~sources.pauses, sources.pauses)
-    )
-    return float(np.sqrt(min(speech / noise / 10 ** (_INAUDIBLE / 10), 1 / 4)))
 
 
 def _schedule(

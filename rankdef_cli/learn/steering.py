@@ -19,6 +19,7 @@ from rankdef_cli.dsp.types import Array
 _OVERSAMPLING = 16  # of the cross-correlation that gives the delays
 _OWN_COLOUR = 0.3  # how much of the reference's own response is kept: a sum has ripples too
 _APART = 10.0  # dB between microphones that no compact array shows
+_ALONE = 7.0  # dB of SNR by which none of its microphones leads all the others
 SPEECH_BAND = (100.0, 8000.0)  # Hz
 
 
@@ -83,7 +84,10 @@ def scaled_steering(
     )
     # A gain changes only the level, and a noise nearby only the SNR. A talker nearby changes both.
     best, levels = int(np.argmax(heard - noise)), heard - 20 * np.log10(channels.gains)
-    if fixed or min(np.ptp(heard - noise), levels[best] - levels.min()) < _APART:
+    nearby = min(np.ptp(heard - noise), levels[best] - levels.min()) >= _APART
+    # Gains may have been set to even the levels, and then only the SNR of one stands out.
+    alone = len(heard) > 1 and np.diff(np.sort(heard - noise))[-1] >= _ALONE
+    if fixed or not (nearby or alone):
         return direct_sound_steering(steering, weights, speech_power, channels.reference)
     own = np.where(np.abs(steering[:, best]) > 1e-4, steering[:, best], 1e-4)
     return np.asarray(steering / own[:, None] * (channels.gains[best] * channels.scale))
