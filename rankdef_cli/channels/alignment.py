@@ -63,6 +63,7 @@ class Clock:
 
 @dataclass(frozen=True)
 class _Match:
+    cross: Array  # without the drift, (bins, blocks)
     delay: float  # seconds, in the middle of the window
     drift: float
     related: bool  # block after block, and not by one click that each happens to have
@@ -73,15 +74,23 @@ def _match(late: Array, early: Array, coarse: Coarse, proof: tuple[float, float]
     """Of two channels' coarse phases."""
     cross, period = blocks_of(late * early.conj()).sum(2), BLOCK / coarse.stft.frame_rate
     if (blocks := cross.shape[1]) < 2:
-        return _Match(0.0, 0.0, False, False)
+        return _Match(cross, 0.0, 0.0, False, False)
     scores, drift = delays.drift_scores(cross, coarse.frequencies, period, _DRIFTS), 0.0
     (factor, margin), related = proof, bool(scores.max() * (blocks - 1) > _RECURS)
     # The fewer the blocks, the more a drift gains by chance.
     if related and scores.max() > factor * scores[len(scores) // 2] + margin + 1 / blocks**2:
         drift = delays.best_drift(cross, coarse.frequencies, period, _DRIFTS[scores.argmax()])
-    steady = delays.without_drift(cross, coarse.frequencies, period, drift)
-    delay, fit = delays.near_delay(steady, coarse.frequencies)
-    return _Match(delay, drift, related, related and fit > _FITS)
+        cross = delays.without_drift(cross, coarse.frequencies, period, drift)
+    delay, fit = delays.near_delays(cross.sum(1), coarse.frequencies)
+    return _Match(cross, float(delay), drift, related, bool(related and fit > _FITS))
+
+
+def _between_talkers(match: _Match, coarse: Coarse) -> float:
+    """Each talker's own delay adds to the recorders', so theirs is taken to lie midway."""
+    each, fits = delays.near_delays(match.cross, coarse.frequencies)
+    if len(sure := each[fits > _FITS]) > 2:
+        return float(np.quantile(sure, (0.1, 0.9)).mean())
+    return match.delay * match.sharp
 
 
 def _few(items: list[int]) -> list[int]:
@@ -199,7 +208,7 @@ class Aligner:
             match = _match(late, early, coarse, _PROOFS[max(known, abs(far) > 2 * self.acoustic)])
             if not match.related:
                 return None
-        delay = far + match.delay * match.sharp
+        delay = far + _between_talkers(match, coarse)
         settled = row in self._settled
         # The delay between separate clocks is nobody's array, so it goes with the first drift.
         if abs(delay) > self.acoustic * (_LATER if settled else 1) or (match.drift and not settled):

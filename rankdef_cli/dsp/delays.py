@@ -17,12 +17,11 @@ def unit(values: Array) -> Array:
     return values / (np.abs(values) + TINY)
 
 
-def near_delay(cross: Array, frequencies: Array) -> tuple[float, float]:
-    """The delay in seconds, within half a frame, and the share of the bins' phases that it fits."""
+def near_delays(cross: Array, frequencies: Array) -> tuple[Array, Array]:
+    """The delay of (bins, ...) in seconds, within half a frame, and the share of phases it fits."""
     length = _OVERSAMPLING * len(cross)
-    fits = np.abs(np.fft.ifft(unit(cross), length)) * _OVERSAMPLING
-    delays = np.fft.fftfreq(length, frequencies[1] - frequencies[0])
-    return float(delays[fits.argmax()]), float(fits.max())
+    fits = np.abs(np.fft.ifft(unit(cross), length, axis=0)) * _OVERSAMPLING
+    return np.fft.fftfreq(length, frequencies[1] - frequencies[0])[fits.argmax(0)], fits.max(0)
 
 
 def whole_phases(samples: Array, rate: int, reach: float, band: tuple[float, float]) -> Array:
@@ -58,17 +57,17 @@ def drift_scores(cross: Array, frequencies: Array, period: float, drifts: Array)
 
 
 def without_drift(cross: Array, frequencies: Array, period: float, drift: float) -> Array:
-    """The sum over blocks, as the middle one would be. Returns (bins,)."""
+    """Every block of (bins, blocks) with the delay that the middle one has."""
     times = (np.arange(cross.shape[1]) - (cross.shape[1] - 1) / 2) * period
-    return np.asarray((cross * np.exp(2j * np.pi * drift * np.outer(frequencies, times))).sum(1))
+    return np.asarray(cross * np.exp(2j * np.pi * drift * np.outer(frequencies, times)))
 
 
 def best_drift(cross: Array, frequencies: Array, period: float, near: float) -> float:
     """The drift within 5 ppm of `near` under which the blocks add up best, to 0.1 ppm."""
     for step in (1e-6, 1e-7):
         drifts = near + step * np.arange(-5, 6)
-        sums = [power(without_drift(cross, frequencies, period, one)).sum() for one in drifts]
-        near = float(drifts[np.argmax(sums)])
+        sums = np.array([without_drift(cross, frequencies, period, x).sum(1) for x in drifts])
+        near = float(drifts[power(sums).sum(1).argmax()])
     return near
 
 
