@@ -35,15 +35,15 @@ class ChannelFindings:
     copy_of: list[int] = field(default_factory=list)  # several, if it is their mix
     loopback: bool = False
 
-    def origin(self, *, clipped: bool = False) -> str:
-        kind = "mix" if len(self.copy_of) > 1 else "copy"
-        return f"a {'clipped ' * clipped}{kind} of {named(self.copy_of)}"
+    def origin(self, kind: str = "") -> str:
+        return f"a {kind}{'mix' if len(self.copy_of) > 1 else 'copy'} of {named(self.copy_of)}"
 
     def treatment(self) -> str:
         """What was done to it. Empty if nothing was."""
         late, fast = self.offset > 0, self.drift_ppm > 0
+        moved = round(abs(self.offset) * 1000)
         done = {
-            f"moved {abs(self.offset) * 1000:.0f} ms {'earlier' if late else 'later'}": self.offset,
+            f"moved {moved} ms {'earlier' if late else 'later'}": moved,
             f"clock {abs(self.drift_ppm):.0f} ppm {'fast' if fast else 'slow'}, resampled": (
                 self.drift_ppm
             ),

@@ -13,6 +13,10 @@ _FRAME_MS = 32
 RANGE = (100.0, 3900.0)  # Hz
 _BAND_EDGES = (100, 250, 400, 600, 850, 1150, 1500, 2000, 2800)  # Hz
 BLOCK = 16  # frames: half a second
+_UNLIKE = (
+    1.25,
+    4.0,
+)  # dB of swing below which no channel is unlike the rest, and above which all are
 _LEVEL_RANGE = 1e4  # how far a level may lie from 1 before single precision is at risk
 
 
@@ -66,6 +70,19 @@ class Coarse:
         """Of the bands, in dB. Digital silence lies 80 dB under a channel's mean."""
         return np.asarray(10 * np.log10(self.bands + 1e-8 * self.bands.mean((0, 1)) + TINY))
 
+    @cached_property
+    def sound(self) -> Array:
+        """Which frames are not digital silence, (frames, channels)."""
+        return np.asarray(self.bands.any(0))
+
+    def swings(self, rows: list[int]) -> Array:
+        """The RMS dB by which the band levels of each pair of rows swing against each other."""
+        levels = blocks_of(self.levels[..., rows], BLOCK // 4).mean(2)
+        levels = (levels - levels.mean(1, keepdims=True)).reshape(-1, len(rows))
+        products = levels.T @ levels / len(levels)
+        squares = products.diagonal()
+        return np.asarray(np.sqrt((squares + squares[:, None] - 2 * products).clip(0)))
+
     def within(self, samples: slice) -> Array:
         """A mask of the frames that lie wholly in these samples."""
         starts = np.arange(self.spectra.shape[1]) * self.stft.hop
@@ -80,6 +97,12 @@ def blocks_of(values: Array, size: int = BLOCK) -> Array:
     """The second axis as (whole blocks, their frames)."""
     count = values.shape[1] // size
     return values[:, : count * size].reshape(len(values), count, size, *values.shape[2:])
+
+
+def unlike_most(swings: Array) -> Array:
+    """A mask of the rows that do not belong to a compact array with most of the others."""
+    usual = np.sort(swings)[:, len(swings) // 2]
+    return np.asarray(usual > np.clip(2 * lower_median(usual), *_UNLIKE))
 
 
 def lower_median(values: Array) -> Array:

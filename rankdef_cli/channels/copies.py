@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY
+from rankdef_cli.channels.coarse import BLOCK, Coarse, unlike_most
+from rankdef_cli.dsp.delays import unit
+from rankdef_cli.dsp.linalg import TINY, covariance, loaded
 from rankdef_cli.dsp.types import Array
 
 _RESIDUAL = 1e-4  # of its power, left when a channel is made up from the others
@@ -10,6 +12,11 @@ _UNSPOILT = 0.5  # of its peak, up to which neither clipping nor a limiter has t
 _FLATTER = 0.98  # of its copy's peak, at one gain, below which a channel is the clipped one
 FAINT = 15.0  # dB below the others, at which a channel is not to set the level
 _SAMPLES = 30000
+_DIFFUSE_ABOVE = 1000.0  # Hz
+_MADE_OF = 0.5  # of a channel's noise up there, more than which no other microphone can explain
+
+# For each copy, the gain in it of each of its originals; 0 where that is not steady.
+Copies = dict[int, dict[int, float]]
 
 
 def dead_rows(samples: Array) -> list[int]:
@@ -17,8 +24,10 @@ def dead_rows(samples: Array) -> list[int]:
     return [int(row) for row in np.flatnonzero(ranges <= 1e-6 * ranges.max())]
 
 
-def find_copies(samples: Array, rows: list[int]) -> dict[int, dict[int, float]]:
-    """Each of `rows` that others make up, with their gains in it. The originals are left."""
+def find_copies(samples: Array, rows: list[int]) -> Copies:
+    """Each of `rows` that others make up. Of copies, the first is left unless it clips."""
+    if len(rows) < 2:
+        return {}
     stride = max(1, samples.shape[1] // _SAMPLES)
     peaks = np.maximum(samples.max(1), -samples.min(1))[rows].astype(float)
     pairs = np.stack([samples[rows, 1::stride], samples[rows, :-1:stride]])
@@ -54,6 +63,27 @@ def find_copies(samples: Array, rows: list[int]) -> dict[int, dict[int, float]]:
             if share**2 > 4 * _RESIDUAL
         }
     return copies
+
+
+def processed_mixes(coarse: Coarse, rows: list[int], spared: set[int]) -> Copies:
+    """A device's own beam, after its gain control and noise suppression.
+
+    Its level goes its own way, yet even in the pauses its phases are made of the microphones'.
+    """
+    if len(rows) < 3 or coarse.spectra.shape[1] < 4 * BLOCK:
+        return {}
+    odd = unlike_most(coarse.swings(rows))
+    if not odd.any() or (~odd).sum() < 2:
+        return {}
+    levels = coarse.levels[..., rows].mean((0, 2))
+    pauses = coarse.spectra[coarse.frequencies > _DIFFUSE_ABOVE][
+        :, levels <= np.quantile(levels, 0.3)
+    ]
+    inverse = np.linalg.inv(loaded(covariance(unit(pauses[..., rows])), 1e-4))
+    explained = 1 - (1 / np.einsum("bii->bi", inverse).real).mean(0)
+    made = odd & (explained > max(_MADE_OF, explained[~odd].max() + 0.1))
+    parts = dict.fromkeys(np.compress(~odd, rows).tolist(), 0.0)
+    return {row: parts for row in np.compress(made, rows).tolist() if row not in spared}
 
 
 def _is_sounder(peak: float, gain: float) -> bool:

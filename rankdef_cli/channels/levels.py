@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rankdef_cli.channels.coarse import Coarse, in_range, lower_median, near_one
-from rankdef_cli.channels.copies import FAINT
+from rankdef_cli.channels.copies import FAINT, Copies
 from rankdef_cli.channels.gaps import silent_runs
 from rankdef_cli.dsp.types import Array
 
@@ -50,7 +50,7 @@ def spreads_of(samples: Array, rows: list[int]) -> dict[int, float]:
 
 def first_sound_row(rows: list[int], coarse: Coarse) -> int:
     """The first that is neither much fainter nor much noisier than most of the others."""
-    frames = coarse.bands[..., rows].any(0).all(1)
+    frames = np.asarray(coarse.sound[:, rows].all(1))
     if len(rows) == 1 or not frames.any():
         return rows[0]
     quiet, loud = np.quantile(coarse.levels[..., rows].mean(0)[frames], (0.1, 0.95), axis=0)
@@ -84,7 +84,7 @@ class Leveller:
         self.last = ChannelMap(tuple(spreads), gains, list(spreads).index(reference), scale)
         return self.last
 
-    def note_copies(self, copies: dict[int, dict[int, float]]) -> None:
+    def note_copies(self, copies: Copies) -> None:
         """A channel that takes over from its copy does so at the copy's level."""
         for row, parts in copies.items():
             if len(parts) == 1 and row in self.gains:

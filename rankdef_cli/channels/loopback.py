@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, lower_median, near_one
+from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, near_one, unlike_most
 from rankdef_cli.channels.speech import is_speech, voiced_frames
 from rankdef_cli.dsp.delays import unit
 from rankdef_cli.dsp.echo import fit_echo, lagged
@@ -20,7 +20,6 @@ from rankdef_cli.parallel import Workers
 
 _ECHO = 0.48  # seconds that the filter spans
 _FRAMES_A_TAP = 8  # at least, or the filter would fit the talker too
-_UNLIKE = 4.0  # dB by which a channel's level swings against the others'; an array's, 1 to 3
 _TRIED_BINS = 20
 _HEARD = 1.0  # dB by which cancelling lowers a microphone, on average
 # Squared coherence above chance with what is loudest once the echo is gone, that makes a channel a
@@ -64,15 +63,6 @@ def cancelled(
             sound = stft.synthesise(echo[..., index], np.zeros(stft.history))[0]
             row -= sound[stft.history :][: len(row)].astype(row.dtype) * size * (row != 0)
     return results
-
-
-def _swings(coarse: Coarse, rows: list[int]) -> Array:
-    """The RMS dB by which the band levels of each pair of rows swing against each other."""
-    levels = blocks_of(coarse.levels[..., rows], BLOCK // 4).mean(2)
-    levels = (levels - levels.mean(1, keepdims=True)).reshape(-1, len(rows))
-    products = levels.T @ levels / len(levels)
-    squares = products.diagonal()
-    return np.asarray(np.sqrt((squares + squares[:, None] - 2 * products).clip(0)))
 
 
 def _echo_and_bleed(source: Array, mic: Array, rate: int) -> tuple[float, float]:
@@ -130,9 +120,8 @@ class LoopbackFinder:
     def _suspects(self, samples: Array, coarse: Coarse, rows: list[int]) -> list[int]:
         if len(rows) < 2 or coarse.spectra.shape[1] < 4 * BLOCK:
             return []
-        swings = _swings(coarse, rows)
-        usual = np.sort(swings)[:, len(rows) // 2]
-        odd = usual > min(_UNLIKE, 2 * lower_median(usual))
+        swings = coarse.swings(rows)
+        odd = unlike_most(swings)
         suspects = []
         for index in np.flatnonzero(odd):
             if (row := rows[index]) in self._microphones:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rankdef_cli.channels.coarse import BLOCK, Coarse, coarse_stft
 from rankdef_cli.channels.levels import ChannelMap
-from rankdef_cli.channels.speech import is_speech
+from rankdef_cli.channels.speech import is_speech, voiced_frames
 from rankdef_cli.dsp.smoothing import moving_mean, runs
 from rankdef_cli.dsp.types import Array
 
@@ -70,6 +70,11 @@ class Expected:
                     yield row, since, until
 
 
+def opens_with_speech(samples: Array, count: int, rate: int) -> bool:
+    """Whether the first `count` of one channel's samples hold speech."""
+    return is_speech(voiced_frames(samples, rate)[: count // coarse_stft(rate).hop])
+
+
 def expected_speech(
     coarse: Coarse,
     recorded: Coarse,
@@ -79,7 +84,7 @@ def expected_speech(
     voiced: Callable[[int], Array],
 ) -> Expected | None:
     """For the rows in `homes`. `recorded` is `coarse` before any loopback was cancelled."""
-    rate, sound = coarse.stft.rate, coarse.bands.any(0).T
+    rate, sound = coarse.stft.rate, coarse.sound.T.copy()
     if not sound.any():
         return None
     levels = _band_levels(coarse)

@@ -38,12 +38,14 @@ class Notes:
             self.findings.left_out[self.channels[row]] = reason
             self.warn(f"channel {self.channels[row]} is {reason}; left out")
 
-    def copy(self, row: int, originals: Iterable[int], *, clipped: bool) -> None:
+    def copy(self, row: int, originals: Iterable[int], kind: str) -> None:
         found = self._of(row)
         found.copy_of = found.copy_of or self._numbers(originals)
-        self.fault(row, found.origin(clipped=clipped))
+        self.fault(row, found.origin(kind))
 
     def clock(self, row: int, clock: Clock) -> None:
+        if clock == Clock():
+            return
         found = self._of(row)
         found.offset = found.offset or round(clock.offset / self.rate, 4)
         found.drift_ppm = round(clock.drift * 1e6, 1)

@@ -68,6 +68,12 @@ class Screen:
         levels = self.coarse.levels.swapaxes(1, 2)
         return np.asarray(levels - moving_mean(levels, BLOCK)).swapaxes(1, 2)
 
+    def during(self, frames: Array) -> "Screen":
+        """Of the frames of a mask."""
+        if frames.all():
+            return self
+        return Screen(self.coarse.during(frames), lambda row: self.voiced(row)[frames])
+
     def groups(self, rows: list[int], links: Iterable[tuple[int, int]]) -> list[list[int]]:
         """The largest first. `links` are pairs that are already known to hear the same."""
         if len(rows) < 2 or self.coarse.spectra.shape[1] < BLOCK:

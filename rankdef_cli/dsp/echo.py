@@ -26,7 +26,7 @@ def fit_echo(inputs: Array, heard: Array) -> Array:
     both = as_real(np.hstack([inputs, heard]))
     floor = 1e-5 * energy(heard).mean() + TINY
     # Digital silence has no echo in it, and would outweigh all that has.
-    sound = moving_mean(~heard.all(1), 4 * _AHEAD) == 0
+    sound = moving_mean(np.asarray(~heard.all(1)), 4 * _AHEAD) == 0
     for _ in range(_ROUNDS):
         weights = sound / (blur(energy(left)) + floor)
         moments = gram(both * np.sqrt(weights)[:, None])

@@ -13,7 +13,6 @@ from rankdef_cli.settings import Settings
 
 _COMPARED = 8.0  # seconds of the rest of the recording
 _AS_LOUD = 6.0  # dB
-_AS_ACTIVE = 0.4  # of a talker's activity in the rest
 
 
 def check_given_noise(window: Window, settings: Settings, warn: Warn) -> bool:
@@ -35,7 +34,7 @@ def check_given_noise(window: Window, settings: Settings, warn: Warn) -> bool:
 
 
 def _holds_talker(window: Window, settings: Settings) -> bool:
-    """True if the given noise has bursts as loud as those that follow, and of all their talkers.
+    """True if the given noise has bursts as loud as those that follow, and leaves no talker.
 
     A television passes: the talker who joins it adds a place of their own.
     """
@@ -48,8 +47,6 @@ def _holds_talker(window: Window, settings: Settings) -> bool:
     before, after = (np.quantile(levels[sound & mask], 0.9) for mask in (given, ~given))
     if before < max(after - _AS_LOUD, np.quantile(levels[sound], 0.05) + _AS_LOUD):
         return False
-    part = replace(window, spectra=window.spectra.compress(kept, 1), sound=sound, given=untold)
-    blind = find_sources(part, None, replace(settings, taps=0, passes=1), Workers())
-    activity = blind.activity[blind.beliefs > 0.5]
-    inside, outside = (np.quantile(activity[:, sound & x], 0.9, axis=1) for x in (given, ~given))
-    return bool(len(activity) and (inside > _AS_ACTIVE * outside).all())
+    part = replace(window, spectra=window.spectra.compress(kept, 1), sound=sound, given=given)
+    sources = find_sources(part, None, replace(settings, taps=0, passes=1), Workers())
+    return not (sources.beliefs > 0.5).any()

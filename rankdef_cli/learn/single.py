@@ -16,6 +16,6 @@ _GENTLEST = 0.5  # of the postfilter's floors
 def for_one_microphone(model: Model, window: Window, pauses: Array) -> Model:
     """Its postfilter lowers the noise no further than it must to be inaudible."""
     powers, speech = power(window.spectra[..., 0]).sum(0), window.undecided & ~pauses
-    snr = powers @ speech / max(speech.sum(), 1) / (model.noise_covariance.real.sum() + TINY)
-    least = min(float(np.sqrt(snr)) / 10 ** (_INAUDIBLE / 20), _GENTLEST)
+    loud, quiet = (powers @ frames / max(frames.sum(), 1) + TINY for frames in (speech, pauses))
+    least = min(float(np.sqrt(loud / quiet)) / 10 ** (_INAUDIBLE / 20), _GENTLEST)
     return replace(model, least_gain=least)
