@@ -89,6 +89,8 @@ def scaled_steering(
     alone = len(heard) > 1 and np.diff(np.sort(heard - noise))[-1] >= _ALONE
     if fixed or not (nearby or alone):
         return direct_sound_steering(steering, weights, speech_power, channels.reference)
+    if (heard - noise)[best] - (heard - noise)[channels.reference] < _ALONE:
+        best = channels.reference  # as on an ambisonic microphone, where a null sets them apart
     own = np.where(np.abs(steering[:, best]) > 1e-4, steering[:, best], 1e-4)
     return np.asarray(steering / own[:, None] * (channels.gains[best] * channels.scale))
 
