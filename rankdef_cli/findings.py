@@ -88,7 +88,7 @@ class Findings:
     def _channel_summaries(self) -> list[str]:
         alike: dict[str, list[int]] = {}
         for number, found in sorted(self.channels.items()):
-            kinds = [found.origin() if found.copy_of else "", "a loopback" * found.loopback]
+            kinds = [self.left_out[number] if found.copy_of else "", "a loopback" * found.loopback]
             if words := ", ".join(filter(None, [*kinds, found.treatment()])):
                 alike.setdefault(words, []).append(number)
         parts = [f"{named(numbers)}: {words}" for words, numbers in alike.items()]

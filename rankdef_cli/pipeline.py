@@ -73,6 +73,8 @@ def run(
                     notes.missing(*stretch)
     findings.samples = reader.buffer.length
     notes.finish()
+    if source.uneven and findings.groups:
+        warn("its files differ in length and share no sound; check that they are one take")
     if not findings.used:
         warn("the recording is digital silence, and so is the output")
     return findings

@@ -1,6 +1,6 @@
 """Bring the channels of separate recorders into step, window by window."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +13,7 @@ REACH = 2.1  # seconds by which channels may be out of step
 ACOUSTIC = 0.01  # seconds of delay that are left alone, as sound takes as long over 3.4 m
 _LATER = 2.5  # times that, once in step: another talker changes the delay between far microphones
 _DRIFTS = np.arange(-220, 221) * 1e-6
+_SLIGHT = 2e-6
 _FITS = 0.45  # the share of phases that a true delay fits; a false one reaches a third
 _FOUND = 6.0  # the strength of a far delay; unrelated channels reach 2
 _RECURS = 0.6  # how much better than by chance the blocks add up; chance itself varies by 0.1
@@ -23,6 +24,14 @@ _SPLINE = 32  # samples beyond a piece that its spline depends on
 
 Cut = Callable[[slice, int, int], Array]  # these rows' samples from low to high, 0 outside
 Link = tuple[int, int]  # two rows that hear the same sound
+
+
+def connected(links: Iterable[Link], count: int) -> Array:
+    """Which pairs of `count` rows are joined by some chain of links."""
+    linked = np.eye(count, dtype=bool)
+    for one, other in links:
+        linked[one, other] = linked[other, one] = True
+    return np.linalg.matrix_power(linked, count)
 
 
 def cut_blocks(blocks: Sequence[tuple[int, Array]], rows: slice, low: int, high: int) -> Array:
@@ -166,10 +175,18 @@ class Aligner:
         moved = {
             row: self.clock(row) + change for row, change in moved.items() if change != Clock()
         }
+        # A slight correction can wait for the next window, which spares resampling this one again.
+        urgent = [
+            row
+            for row, clock in moved.items()
+            if abs(clock.at(low) - self.clock(row).at(low))
+            + abs(clock.at(high) - self.clock(row).at(high))
+            > _SLIGHT * (high - low)
+        ]
         self.clocks |= moved
-        for row, clock in moved.items():
-            samples[row] = clock.read(cut, row, low, high)
-        return samples, Coarse.of(samples, self.rate) if moved else coarse, links
+        for row in urgent:
+            samples[row] = self.clocks[row].read(cut, row, low, high)
+        return samples, Coarse.of(samples, self.rate) if urgent else coarse, links
 
     def _recorders(self, phases: dict[int, Array], coarse: Coarse) -> dict[int, list[int]]:
         """Rows that are in step with each other move together, and so keep their true delays."""
@@ -213,4 +230,6 @@ class Aligner:
         # The delay between separate clocks is nobody's array, so it goes with the first drift.
         if abs(delay) > self.acoustic * (_LATER if settled else 1) or (match.drift and not settled):
             return Clock(round(delay * self.rate - match.drift * (low + count / 2)), match.drift)
+        if abs(match.drift) < _SLIGHT:  # much of which is error, so it is averaged
+            return Clock(-match.drift / 2 * (low + count), match.drift / 2)
         return Clock(-match.drift * low, match.drift)

@@ -13,7 +13,7 @@ _FLATTER = 0.98  # of its copy's peak, at one gain, below which a channel is the
 FAINT = 15.0  # dB below the others, at which a channel is not to set the level
 _SAMPLES = 30000
 _DIFFUSE_ABOVE = 1000.0  # Hz
-_MADE_OF = 0.5  # of a channel's noise up there, more than which no other microphone can explain
+_MADE_OF = 0.6  # of what the microphones leave unexplained of each other's noise up there
 
 # For each copy, the gain in it of each of its originals; 0 where that is not steady.
 Copies = dict[int, dict[int, float]]
@@ -79,9 +79,12 @@ def processed_mixes(coarse: Coarse, rows: list[int], spared: set[int]) -> Copies
     pauses = coarse.spectra[coarse.frequencies > _DIFFUSE_ABOVE][
         :, levels <= np.quantile(levels, 0.3)
     ]
-    inverse = np.linalg.inv(loaded(covariance(unit(pauses[..., rows])), 1e-4))
-    explained = 1 - (1 / np.einsum("bii->bi", inverse).real).mean(0)
-    made = odd & (explained > max(_MADE_OF, explained[~odd].max() + 0.1))
+    matrices = loaded(covariance(unit(pauses[..., rows])), 1e-4)
+    unexplained, among_the_rest = (
+        (1 / np.einsum("bii->bi", np.linalg.inv(x)).real).mean(0)
+        for x in (matrices, matrices[:, ~odd][..., ~odd])
+    )
+    made = odd & (unexplained < _MADE_OF * among_the_rest.min())
     parts = dict.fromkeys(np.compress(~odd, rows).tolist(), 0.0)
     return {row: parts for row in np.compress(made, rows).tolist() if row not in spared}
 

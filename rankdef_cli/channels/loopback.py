@@ -94,11 +94,11 @@ class LoopbackFinder:
     searching: bool = True
     _microphones: set[int] = field(default_factory=set)
 
-    def cancel(self, pieces: list[Array], coarse: Coarse, rows: list[int]) -> bool:
-        """In place, among `rows`. Returns whether there was anything to cancel."""
+    def cancel(self, pieces: list[Array], coarse: Coarse, rows: list[int], related: Array) -> bool:
+        """In place, among `rows`, of which pairs are `related`. Returns whether there was anything to cancel."""
         known = [row for row in rows if row in self.found]
         mics = [row for row in rows if row not in known]
-        new = self._suspects(pieces[0], coarse, mics) if self.searching else []
+        new = self._suspects(pieces[0], coarse, mics, related) if self.searching else []
         for played in ([*known, *new], known) if new else (known,):
             mics = [row for row in rows if row not in played]
             if not played or not mics:
@@ -117,16 +117,19 @@ class LoopbackFinder:
         between = moving_mean(theirs, BLOCK) == 0
         return any(is_speech(voiced_frames(row, self.rate) & between) for row in left)
 
-    def _suspects(self, samples: Array, coarse: Coarse, rows: list[int]) -> list[int]:
+    def _suspects(
+        self, samples: Array, coarse: Coarse, rows: list[int], related: Array
+    ) -> list[int]:
         if len(rows) < 2 or coarse.spectra.shape[1] < 4 * BLOCK:
             return []
         swings = coarse.swings(rows)
         odd = unlike_most(swings)
         suspects = []
         for index in np.flatnonzero(odd):
-            if (row := rows[index]) in self._microphones:
+            hearing = related[row := rows[index], rows] & (np.arange(len(rows)) != index)
+            if row in self._microphones or not hearing.any():
                 continue
-            others = np.flatnonzero(~odd if not odd.all() else np.arange(len(rows)) != index)
+            others = np.flatnonzero(hearing & ~odd if (hearing & ~odd).any() else hearing)
             mic = rows[others[swings[index, others].argmin()]]
             echo, bleed = _echo_and_bleed(samples[row], samples[mic], self.rate)
             if bleed > _BLEED[0] and is_speech(voiced_frames(samples[row], self.rate)):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
-from rankdef_cli.channels.alignment import Aligner, Cut
+from rankdef_cli.channels.alignment import Aligner, Cut, connected
 from rankdef_cli.channels.coarse import Coarse, near_one
 from rankdef_cli.channels.copies import Copies, dead_rows, find_copies, processed_mixes
 from rankdef_cli.channels.gaps import Extents, common_part, extents
@@ -58,7 +58,8 @@ class Preparer:
         copies = find_copies(near_one(samples)[0][:, common], [x for x in rows if x < self._mics])
         rows = sorted(row for row in rows if row not in copies)
         inside = recorded.during(recorded.within(common))
-        cancelled = self._loopbacks.cancel([samples, *noises], inside, rows)
+        related = connected(links, len(samples))
+        cancelled = self._loopbacks.cancel([samples, *noises], inside, rows, related)
         played = [row for row in rows if row in self._loopbacks.found]
         copies |= processed_mixes(inside, [row for row in rows if row not in played], self._asked)
         mics = [row for row in rows if row not in played and row not in copies]

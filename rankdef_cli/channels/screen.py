@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rankdef_cli.channels.alignment import Link, connected
 from rankdef_cli.channels.coarse import BLOCK, Coarse, blocks_of, lower_median
 from rankdef_cli.channels.speech import is_speech
 from rankdef_cli.dsp.linalg import TINY, covariance, power
@@ -74,15 +75,13 @@ class Screen:
             return self
         return Screen(self.coarse.during(frames), lambda row: self.voiced(row)[frames])
 
-    def groups(self, rows: list[int], links: Iterable[tuple[int, int]]) -> list[list[int]]:
+    def groups(self, rows: list[int], links: Iterable[Link]) -> list[list[int]]:
         """The largest first. `links` are pairs that are already known to hear the same."""
         if len(rows) < 2 or self.coarse.spectra.shape[1] < BLOCK:
             return [rows]
-        linked = np.eye(self.coarse.spectra.shape[2], dtype=bool)
-        for one, other in links:
-            linked[one, other] = linked[other, one] = True
-        linked = linked[np.ix_(rows, rows)]
-        if not np.linalg.matrix_power(linked, len(rows)).all():
+        own = [(rows.index(a), rows.index(b)) for a, b in links if a in rows and b in rows]
+        linked = connected(own, len(rows))
+        if not linked.all():
             likeness = self._block_likeness[:, rows][..., rows]
             # By the louder half: in the pauses a good channel may hold only its own hiss.
             overall = np.sort(likeness, axis=0)[len(likeness) // 2 :].mean(0)

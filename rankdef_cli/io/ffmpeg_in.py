@@ -72,7 +72,7 @@ def ffmpeg_source(name: str, path: str, data: ByteReader, stack: ExitStack, warn
         )
         for stream in streams
     ]
-    return side_by_side(name, parts, slack=None)
+    return side_by_side(name, parts, checked=False)
 
 
 def has_no_sound(path: str) -> bool:

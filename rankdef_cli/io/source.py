@@ -24,6 +24,7 @@ class Source:
     read: Callable[[int], Array]
     # WAV chunks for the output. Those that follow the samples on a pipe join at the end.
     metadata: Mapping[bytes, bytes] = field(default_factory=dict)
+    uneven: bool = False  # it is made of files of different lengths
 
     @property
     def bext(self) -> bytes | None:

@@ -13,7 +13,9 @@ from rankdef_cli.errors import RankdefError
 from rankdef_cli.io.source import Source
 from rankdef_cli.io.wav_header import ENCODINGS
 
-MAX_LENGTH_MISMATCH = 0.01  # seconds, between the files of a take
+# Separate recorders may differ in length by their offset in seconds, and by their drift.
+_OFFSET, _DRIFT = 2.01, 200e-6
+_ROUNDING = 0.01  # seconds by which the tracks of one recorder may
 Take = str | tuple[str, ...]  # a file or a pattern, or several of them in channel order
 
 
@@ -52,15 +54,15 @@ def join_files(name: str, parts: list[Source]) -> Source:
                 f"{parts[0].name} is at {parts[0].rate} Hz but {part.name} at {part.rate} Hz; "
                 "give files of one take"
             )
-    return side_by_side(name, parts, slack=MAX_LENGTH_MISMATCH)
+    return side_by_side(name, parts, checked=True)
 
 
-def side_by_side(name: str, parts: list[Source], *, slack: float | None) -> Source:
-    """The parts' channels in order. One that ends early, by at most `slack` seconds, is padded."""
+def side_by_side(name: str, parts: list[Source], *, checked: bool) -> Source:
+    """The parts' channels in order. One that ends early is padded, within limits if `checked`."""
     rate, totals = parts[0].rate, np.zeros(len(parts), int)
 
     def check(lengths: Array) -> None:
-        if slack is not None and np.ptp(lengths) > slack * rate:
+        if checked and np.ptp(lengths) > _OFFSET * rate + _DRIFT * lengths.max():
             raise RankdefError(
                 f"lengths differ: {parts[lengths.argmin()].name} ends at "
                 f"{lengths.min() / rate:.3f} s but {parts[lengths.argmax()].name} goes on; "
@@ -86,4 +88,5 @@ def side_by_side(name: str, parts: list[Source], *, slack: float | None) -> Sour
         max(lengths) if known else None,
         read,
         ChainMap(*(cast(dict[bytes, bytes], part.metadata) for part in parts)),
+        uneven=checked and known and max(lengths) - min(lengths) > _ROUNDING * rate,
     )

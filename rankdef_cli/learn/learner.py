@@ -24,7 +24,7 @@ _NEW_TALKER = 0.05  # a new place's activity, times the belief in it, over half 
 _NEW_NOISE = 0.2  # the mean activity of a new noise
 _STALE = 3.0  # dB less noise that a beam now removes
 _MORE = 0.1  # a talker's mean activity, over twice that which they were learned from
-_SAME_TURNS = 0.7  # the cosine between two activities, above which they are one talker's
+_SAME_TURNS = 0.7  # the likeness of two activities, above which they are one talker's
 
 
 @dataclass(frozen=True)
@@ -105,9 +105,11 @@ def _hears_a_newcomer(learned: Learned, stft: Stft) -> bool:
 
 
 def _knows_all(learned: Learned, fresh: Sources) -> bool:
-    """Whether every talker of a `fresh` search is active just when one of the Model's is."""
-    known, found = (
-        x / (np.linalg.norm(x, axis=1, keepdims=True) + TINY)
-        for x in (learned.activity, fresh.activity[fresh.talkers])
-    )
-    return bool(((found @ known.T).max(1) > _SAME_TURNS).all())
+    """Whether every talker of a `fresh` search is active when one of the Model's is, and as much.
+
+    A place that its talker has shifted from is still active at the same times, but weakly.
+    """
+    known, found = learned.activity, fresh.activity[fresh.talkers]
+    ours, theirs = (np.linalg.norm(x, axis=1) + TINY for x in (known, found))
+    likeness = found @ known.T / (theirs[:, None] * np.maximum(ours, theirs[:, None]))
+    return bool((likeness.max(1) > _SAME_TURNS).all())
