@@ -200,7 +200,7 @@ def test_a_devices_own_late_and_levelled_beam_is_left_out_and_sets_no_timing():
     found, warnings, output = run(np.c_[gain * late(mics.mean(1), 0.06), mics])
     assert "channel 1 is a processed mix of channels 2, 3, 4 and 5" in warnings
     assert (found["reference"], each(found, "offset")) == (2, [0] * 5)
-    assert sdr(given.clean, output) > 10
+    assert sdr(run(mics)[2], output) > 40
 
 
 def test_offsets_are_removed_and_the_first_channel_keeps_its_timing():

@@ -7,6 +7,7 @@ import numpy as np
 
 from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, near_one
 from rankdef_cli.dsp import delays
+from rankdef_cli.dsp.linalg import phases
 from rankdef_cli.dsp.types import Array
 
 REACH = 2.1  # seconds by which channels may be out of step
@@ -81,7 +82,7 @@ class _Match:
 
 def _match(late: Array, early: Array, coarse: Coarse, proof: tuple[float, float]) -> _Match:
     """Of two channels' coarse phases."""
-    cross, period = blocks_of(late * early.conj()).sum(2), BLOCK / coarse.stft.frame_rate
+    cross, period = np.vecdot(blocks_of(early), blocks_of(late)), BLOCK / coarse.stft.frame_rate
     if (blocks := cross.shape[1]) < 2:
         return _Match(cross, 0.0, 0.0, False, False)
     scores, drift = delays.drift_scores(cross, coarse.frequencies, period, _DRIFTS), 0.0
@@ -155,12 +156,12 @@ class Aligner:
         """These samples, in step. What they show of the clocks is kept for the next."""
         samples = self.apply(cut, low, high)
         coarse = Coarse.of(samples, self.rate)
-        phases = {
-            row: delays.unit(coarse.spectra[..., row])
+        heard = {
+            row: phases(np.ascontiguousarray(coarse.spectra[..., row]))
             for row in self.order
-            if coarse.bands[..., row].any()
+            if coarse.sound[:, row].any()
         }
-        recorders = self._recorders(phases, coarse)
+        recorders = self._recorders(heard, coarse)
         links = [(first, row) for first, rows in recorders.items() for row in rows[1:]]
         changes: dict[int, Clock] = {}
         for row in recorders:
@@ -188,13 +189,13 @@ class Aligner:
             samples[row] = self.clocks[row].read(cut, row, low, high)
         return samples, Coarse.of(samples, self.rate) if urgent else coarse, links
 
-    def _recorders(self, phases: dict[int, Array], coarse: Coarse) -> dict[int, list[int]]:
+    def _recorders(self, heard: dict[int, Array], coarse: Coarse) -> dict[int, list[int]]:
         """Rows that are in step with each other move together, and so keep their true delays."""
         recorders: dict[int, list[int]] = {}
-        for row in phases:
+        for row in heard:
             home = row
             for first in _few([one for one in recorders if self.clock(one) == self.clock(row)]):
-                match = _match(phases[row], phases[first], coarse, _PROOFS[0])
+                match = _match(heard[row], heard[first], coarse, _PROOFS[0])
                 if match.sharp and not match.drift and abs(match.delay) < self.acoustic:
                     home = first
                     break
@@ -207,7 +208,7 @@ class Aligner:
         """What brings `row` into step with `other`, or None if they do not hear the same."""
         ours, theirs, count = self.clock(row), self.clock(other), samples.shape[1]
         known = (ours != theirs) + (ours.drift != theirs.drift)
-        late, early = (delays.unit(coarse.spectra[..., one]) for one in (row, other))
+        late, early = (phases(coarse.spectra[..., one]) for one in (row, other))
         match, far = _match(late, early, coarse, _PROOFS[known]), 0.0
         if not match.sharp or abs(match.delay) > ACOUSTIC:
             reach = min(REACH, count / self.rate / 2)
@@ -221,7 +222,7 @@ class Aligner:
             trial = (self.clock(row) + Clock(round(far * self.rate))).read(
                 cut, row, low, low + count
             )
-            late = delays.unit(Coarse.of(trial[None], self.rate).spectra[..., 0])
+            late = phases(Coarse.of(trial[None], self.rate).spectra[..., 0])
             match = _match(late, early, coarse, _PROOFS[max(known, abs(far) > 2 * self.acoustic)])
             if not match.related:
                 return None

@@ -3,8 +3,7 @@
 import numpy as np
 
 from rankdef_cli.channels.coarse import BLOCK, Coarse, unlike_most
-from rankdef_cli.dsp.delays import unit
-from rankdef_cli.dsp.linalg import TINY, covariance, loaded
+from rankdef_cli.dsp.linalg import TINY, covariance, loaded, phases
 from rankdef_cli.dsp.types import Array
 
 _RESIDUAL = 1e-4  # of its power, left when a channel is made up from the others
@@ -70,6 +69,7 @@ def processed_mixes(coarse: Coarse, rows: list[int], spared: set[int]) -> Copies
 
     Its level goes its own way, yet even in the pauses its phases are made of the microphones'.
     """
+    coarse = coarse.during(np.asarray(coarse.sound[:, rows].all(1)))
     if len(rows) < 3 or coarse.spectra.shape[1] < 4 * BLOCK:
         return {}
     odd = unlike_most(coarse.swings(rows))
@@ -79,7 +79,7 @@ def processed_mixes(coarse: Coarse, rows: list[int], spared: set[int]) -> Copies
     pauses = coarse.spectra[coarse.frequencies > _DIFFUSE_ABOVE][
         :, levels <= np.quantile(levels, 0.3)
     ]
-    matrices = loaded(covariance(unit(pauses[..., rows])), 1e-4)
+    matrices = loaded(covariance(phases(pauses[..., rows])), 1e-4)
     unexplained, among_the_rest = (
         (1 / np.einsum("bii->bi", np.linalg.inv(x)).real).mean(0)
         for x in (matrices, matrices[:, ~odd][..., ~odd])

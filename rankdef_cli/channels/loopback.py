@@ -10,9 +10,8 @@ import numpy as np
 
 from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, near_one, unlike_most
 from rankdef_cli.channels.speech import is_speech, voiced_frames
-from rankdef_cli.dsp.delays import unit
 from rankdef_cli.dsp.echo import fit_echo, lagged
-from rankdef_cli.dsp.linalg import TINY, power
+from rankdef_cli.dsp.linalg import TINY, phases, power
 from rankdef_cli.dsp.smoothing import blur, moving_mean
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
@@ -79,7 +78,7 @@ def _echo_and_bleed(source: Array, mic: Array, rate: int) -> tuple[float, float]
         gains.append(10 * np.log10(before / after).mean())
         # Where the microphone has something of its own, and not only what is left of the echo.
         loud = (after > np.quantile(after, 0.8)) & (after > before / 2)
-        cross = (unit(left[loud]) * unit(played[loud, 0]).conj()).sum()
+        cross = (phases(left[loud]) * phases(played[loud, 0]).conj()).sum()
         bleeds.append((power(cross) - 2 * loud.sum()) / max(loud.sum(), 50) ** 2)
     return float(np.mean(gains)), float(np.mean(bleeds))
 
@@ -95,7 +94,7 @@ class LoopbackFinder:
     _microphones: set[int] = field(default_factory=set)
 
     def cancel(self, pieces: list[Array], coarse: Coarse, rows: list[int], related: Array) -> bool:
-        """In place, among `rows`, of which pairs are `related`. Returns whether there was anything to cancel."""
+        """In place, among `rows`, whose pairs may be `related`. False if there is no loopback."""
         known = [row for row in rows if row in self.found]
         mics = [row for row in rows if row not in known]
         new = self._suspects(pieces[0], coarse, mics, related) if self.searching else []

@@ -56,15 +56,16 @@ class Expected:
         clear = self.clear[..., frames]
         lost = (clear & (heard < self.levels[..., frames] - _MISSING)).sum(1)
         lost = (lost > 1) & (lost > _MOST * clear.sum(1))
-        claimed = np.zeros(count, bool)
+        judged = np.zeros(count, bool)  # on an earlier row, as most sounds are on all of them
         for row in np.argsort(-lost.sum(1), kind="stable").tolist():
-            if not is_speech(lost[row] & ~claimed):
+            if not is_speech(doubtful := lost[row] & ~judged):
                 continue
-            words = lost[row] & ~claimed & self.voiced(row)[frames]
+            words = doubtful & self.voiced(row)[frames]
+            judged |= moving_mean(doubtful, BLOCK) > 0
             near = moving_mean(words, 2 * BLOCK) > 0
             for low, high in runs(near):
                 if near[low] and is_speech(words[low:high]):
-                    claimed[low:high] = True
+                    judged[low:high] = True
                     ends = first + low + np.flatnonzero(words[low:high])[[0, -1]] + [0, 1]
                     since, until = ((self.start + ends * stft.hop) / self.rate).tolist()
                     yield row, since, until

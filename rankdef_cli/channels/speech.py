@@ -12,6 +12,7 @@ from rankdef_cli.dsp.voice import HARMONICS, comb_match, ripples
 _PROMINENT = 0.9  # the mean of log(1 + power / noise); noise alone has 0.6
 _PITCHED = 0.5  # clean speech measures 0.75, distant speech 0.5, and bangs 0.3
 _HELD = 0.5  # the likeness of frames a syllable apart: 0.3 in speech, 0.65 in music
+_ENOUGH = 400  # frames to tell the noise by
 _SYLLABLE = 4  # coarse frames
 
 
@@ -25,7 +26,11 @@ def voiced_frames(samples: Array, rate: int) -> Array:
     if len(sound := powers[powers.any(1)]) <= _SYLLABLE:
         return np.zeros(len(powers), bool)
     # A sixth of a steady noise's cells lie under a sixth of its mean.
-    noise = 6 * np.quantile(sound, 1 / 6, axis=0) + 1e-5 * powers.mean() + TINY
+    noise = (
+        6 * np.quantile(sound[:: 1 + len(sound) // _ENOUGH], 1 / 6, axis=0)
+        + 1e-5 * powers.mean()
+        + TINY
+    )
     levels = np.log1p(powers / noise)
     ripple = ripples(levels)
     alike = np.vecdot(ripple[_SYLLABLE:], ripple[:-_SYLLABLE])

@@ -5,7 +5,7 @@ A cross-spectrum is late * conj(early), of cells reduced to their phases.
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, power
+from rankdef_cli.dsp.linalg import TINY, phases, power
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.types import Array
 
@@ -13,14 +13,10 @@ _SPREAD = 0.008  # seconds over which a drift or a room smears the peak of a cor
 _OVERSAMPLING = 8
 
 
-def unit(values: Array) -> Array:
-    return values / (np.abs(values) + TINY)
-
-
 def near_delays(cross: Array, frequencies: Array) -> tuple[Array, Array]:
     """The delay of (bins, ...) in seconds, within half a frame, and the share of phases it fits."""
     length = _OVERSAMPLING * len(cross)
-    fits = np.abs(np.fft.ifft(unit(cross), length, axis=0)) * _OVERSAMPLING
+    fits = np.abs(np.fft.ifft(phases(cross), length, axis=0)) * _OVERSAMPLING
     return np.fft.fftfreq(length, frequencies[1] - frequencies[0])[fits.argmax(0)], fits.max(0)
 
 
@@ -28,7 +24,7 @@ def whole_phases(samples: Array, rate: int, reach: float, band: tuple[float, flo
     """The phases in `band` of one long transform, padded for delays up to `reach` seconds."""
     seconds = 4 * int(np.ceil((len(samples) / rate + reach) / 4))
     spectrum = np.fft.rfft(samples, seconds * rate, norm="ortho")
-    return unit(spectrum[round(band[0] * seconds) : round(band[1] * seconds)])
+    return phases(spectrum[round(band[0] * seconds) : round(band[1] * seconds)])
 
 
 def far_delay(cross: Array, width: float, reach: float) -> tuple[float, float]:

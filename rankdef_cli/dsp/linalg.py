@@ -23,6 +23,10 @@ def power(values: Array) -> Array:
     return result
 
 
+def phases(values: Array) -> Array:
+    return np.asarray(values * (1 / (np.abs(values) + TINY)))
+
+
 def as_real(values: Array) -> Array:
     """Real and imaginary parts interleaved along the last axis: a view, if that axis is
     contiguous.

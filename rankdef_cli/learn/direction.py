@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rankdef_cli.dsp.acoustics import SPEED_OF_SOUND, path_lengths
-from rankdef_cli.dsp.linalg import TINY, power
+from rankdef_cli.dsp.linalg import TINY, phases, power
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
-from rankdef_cli.learn.steering import fit_delays, phases
+from rankdef_cli.learn.steering import fit_delays
 from rankdef_cli.settings import Settings
 
 _CONTRADICTED = 0.6  # a Direction's fit, below which no direction explains the recording

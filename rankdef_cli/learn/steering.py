@@ -11,6 +11,7 @@ from rankdef_cli.dsp.linalg import (
     loaded,
     matvec,
     mean_diagonal,
+    phases,
     power,
     whitener,
 )
@@ -41,10 +42,6 @@ def trust(ratios: Array, frequencies: Array) -> Array:
     """How far each bin's steering vector can be believed, from 0 to 1."""
     inside = (frequencies >= SPEECH_BAND[0]) & (frequencies <= SPEECH_BAND[1])
     return np.clip(1 - 2 / (ratios + TINY), 0.01, 1) * inside
-
-
-def phases(values: Array) -> Array:
-    return values / (np.abs(values) + TINY)
 
 
 def fit_delays(steering: Array, weights: Array, reference: int) -> Array:

@@ -6,14 +6,13 @@ from, or it is a bang. A place that hardly stands out is kept, but with little w
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, matvec
+from rankdef_cli.dsp.linalg import TINY, matvec, phases
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.voice import HARMONICS, articulation, harmonicity
 from rankdef_cli.learn.places import SYLLABLE, active_frames
 from rankdef_cli.learn.rounds import cell_shares, first_shares, fit_steering, whiten
-from rankdef_cli.learn.steering import phases
 from rankdef_cli.learn.window import Window
 
 _WORD = 0.5  # seconds; a voice rises out of babble for a syllable, but not for this long
