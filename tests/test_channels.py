@@ -174,6 +174,15 @@ def test_the_safety_track_stands_in_for_a_clipped_one(main):
     assert sdr(track, output) > 20
 
 
+def test_a_safety_track_is_known_through_a_converter_of_its_own():
+    track = scene(echo=0, noise=0.03).samples[:, 0] * 16
+    main = resample_poly(resample_poly(track, 4, 1).clip(-1, 1), 1, 4)
+    safety = lfilter([1, -1], [1, -0.99], late(0.25 * track, 2e-5)) + 1e-4 * white(len(track))
+    _, warnings, output = run(np.c_[main, safety])
+    assert "channel 1 is a clipped copy of channel 2" in warnings
+    assert sdr(safety, output) > 20
+
+
 def test_a_safety_track_takes_over_at_the_same_level(short_windows):
     clean = 0.03 * speaking(16, 1, 16) * np.r_[np.ones(12 * RATE), np.full(4 * RATE, 3)]
     track = clean + 3e-4 * white(len(clean))
@@ -284,6 +293,12 @@ def test_a_loopback_is_cancelled_and_left_out(place, latency):
     assert warnings == ""
     assert sdr(clean, output) > 9
     assert decibels(output[during(1, 4)]) < decibels(mics[during(1, 4), 0]) - 40
+
+
+def test_a_loopback_adds_nothing_once_the_loudspeaker_is_muted():
+    playback = tune(8)
+    clean, mics = speaker(playback * (np.arange(len(playback)) < 6.5 * RATE))
+    assert sdr(clean, run(np.c_[mics, 0.1 * playback], loopback=5)[2]) > 8
 
 
 def test_a_played_voice_is_kept_until_the_flag_says_otherwise():

@@ -170,3 +170,9 @@ def test_the_report_and_the_dump_hold_every_place():
     cosines = -((lags + size / 2) % size - size / 2) / RATE * 343 / 0.24
     assert sorted(np.degrees(np.arccos(cosines))) == pytest.approx([40, 100], abs=3)
     assert sdr(first + second, sf.read("out.wav")[0]) > 9
+
+
+def test_a_model_is_learned_again_once_its_talker_has_shifted(short_windows):
+    before, after = speaking(16, 1, 8), speaking(16, 8, 16, seed=1)
+    output = enhance(room((before, 60), (after, 64)), RATE)
+    assert sdr(after[during(12, 16)], output[during(12, 16)]) > 10

@@ -16,6 +16,7 @@ _LATER = 2.5  # times that, once in step: another talker changes the delay betwe
 _DRIFTS = np.arange(-220, 221) * 1e-6
 _SLIGHT = 2e-6
 _FITS = 0.45  # the share of phases that a true delay fits; a false one reaches a third
+_SAME_ROOM = 0.7  # the likeness of two cross-spectra, if no microphone has moved
 _FOUND = 6.0  # the strength of a far delay; unrelated channels reach 2
 _RECURS = 0.6  # how much better than by chance the blocks add up; chance itself varies by 0.1
 # A drift must multiply the coherence by so much, and then add so much: on channels that may be one
@@ -117,6 +118,7 @@ class Aligner:
     acoustic: float = ACOUSTIC
     clocks: dict[int, Clock] = field(default_factory=dict)
     _settled: set[int] = field(default_factory=set)
+    _held: dict[int, Array] = field(default_factory=dict)  # a drifting row's cross-spectrum
 
     def clock(self, row: int) -> Clock:
         return self.clocks.get(row, Clock())
@@ -172,22 +174,14 @@ class Aligner:
                     break
             changes.setdefault(row, Clock())
         self._settled |= {row for _, row in links}
-        moved = {row: changes[first] for first, rows in recorders.items() for row in rows}
-        moved = {
-            row: self.clock(row) + change for row, change in moved.items() if change != Clock()
-        }
-        # A slight correction can wait for the next window, which spares resampling this one again.
-        urgent = [
-            row
-            for row, clock in moved.items()
-            if abs(clock.at(low) - self.clock(row).at(low))
-            + abs(clock.at(high) - self.clock(row).at(high))
-            > _SLIGHT * (high - low)
-        ]
-        self.clocks |= moved
-        for row in urgent:
-            samples[row] = self.clocks[row].read(cut, row, low, high)
-        return samples, Coarse.of(samples, self.rate) if urgent else coarse, links
+        moved = False
+        for first, change in changes.items():
+            for row in recorders[first] if change != Clock() else ():
+                self.clocks[row] = self.clock(row) + change
+                # A slight change can wait for the next window, which spares resampling this again.
+                if max(abs(change.at(end) - end) for end in (low, high)) > _SLIGHT * (high - low):
+                    samples[row], moved = self.clocks[row].read(cut, row, low, high), True
+        return samples, Coarse.of(samples, self.rate) if moved else coarse, links
 
     def _recorders(self, heard: dict[int, Array], coarse: Coarse) -> dict[int, list[int]]:
         """Rows that are in step with each other move together, and so keep their true delays."""
@@ -232,5 +226,14 @@ class Aligner:
         if abs(delay) > self.acoustic * (_LATER if settled else 1) or (match.drift and not settled):
             return Clock(round(delay * self.rate - match.drift * (low + count / 2)), match.drift)
         if abs(match.drift) < _SLIGHT:  # much of which is error, so it is averaged
-            return Clock(-match.drift / 2 * (low + count), match.drift / 2)
+            slip = self._slip(row, match, coarse) if match.drift else 0.0
+            return Clock(slip * self.rate - match.drift / 2 * (low + count), match.drift / 2)
         return Clock(-match.drift * low, match.drift)
+
+    def _slip(self, row: int, match: _Match, coarse: Coarse) -> float:
+        """The errors in a drift add up. Holding a row to its first delays lets Models last."""
+        cross = match.cross.sum(1)
+        slip, likeness = delays.slip(cross, self._held.setdefault(row, cross), coarse.frequencies)
+        if likeness < _SAME_ROOM:
+            self._held[row] = cross
+        return slip * (likeness >= _SAME_ROOM)

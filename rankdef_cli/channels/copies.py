@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rankdef_cli.channels.coarse import BLOCK, Coarse, unlike_most
-from rankdef_cli.dsp.linalg import TINY, covariance, loaded, phases
+from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.types import Array
 
 _RESIDUAL = 1e-4  # of its power, left when a channel is made up from the others
@@ -11,8 +10,6 @@ _UNSPOILT = 0.5  # of its peak, up to which neither clipping nor a limiter has t
 _FLATTER = 0.98  # of its copy's peak, at one gain, below which a channel is the clipped one
 FAINT = 15.0  # dB below the others, at which a channel is not to set the level
 _SAMPLES = 30000
-_DIFFUSE_ABOVE = 1000.0  # Hz
-_MADE_OF = 0.6  # of what the microphones leave unexplained of each other's noise up there
 
 # For each copy, the gain in it of each of its originals; 0 where that is not steady.
 Copies = dict[int, dict[int, float]]
@@ -62,31 +59,6 @@ def find_copies(samples: Array, rows: list[int]) -> Copies:
             if share**2 > 4 * _RESIDUAL
         }
     return copies
-
-
-def processed_mixes(coarse: Coarse, rows: list[int], spared: set[int]) -> Copies:
-    """A device's own beam, after its gain control and noise suppression.
-
-    Its level goes its own way, yet even in the pauses its phases are made of the microphones'.
-    """
-    coarse = coarse.during(np.asarray(coarse.sound[:, rows].all(1)))
-    if len(rows) < 3 or coarse.spectra.shape[1] < 4 * BLOCK:
-        return {}
-    odd = unlike_most(coarse.swings(rows))
-    if not odd.any() or (~odd).sum() < 2:
-        return {}
-    levels = coarse.levels[..., rows].mean((0, 2))
-    pauses = coarse.spectra[coarse.frequencies > _DIFFUSE_ABOVE][
-        :, levels <= np.quantile(levels, 0.3)
-    ]
-    matrices = loaded(covariance(phases(pauses[..., rows])), 1e-4)
-    unexplained, among_the_rest = (
-        (1 / np.einsum("bii->bi", np.linalg.inv(x)).real).mean(0)
-        for x in (matrices, matrices[:, ~odd][..., ~odd])
-    )
-    made = odd & (unexplained < _MADE_OF * among_the_rest.min())
-    parts = dict.fromkeys(np.compress(~odd, rows).tolist(), 0.0)
-    return {row: parts for row in np.compress(made, rows).tolist() if row not in spared}
 
 
 def _is_sounder(peak: float, gain: float) -> bool:

@@ -9,7 +9,7 @@ from rankdef_cli.dsp.types import Array
 _LONGEST = 4.0  # seconds; a longer gap, or one of a third of the window, is a failing channel
 _SHORTEST = 0.002  # seconds
 
-Extents = dict[int, tuple[int, int]]  # the samples that a row has, where it lacks some
+Extents = dict[int, tuple[int, int]]  # the samples that a row has, where it lacks some at an edge
 
 
 def silent_runs(audible: Array, shortest: int) -> Array:
@@ -21,13 +21,12 @@ def silent_runs(audible: Array, shortest: int) -> Array:
     return silent
 
 
-def extents(samples: Array, rate: int, *, starts: bool, ends: bool) -> Extents:
-    """For a window that `starts` or `ends` the recording."""
+def extents(samples: Array, rate: int) -> Extents:
     count = samples.shape[1]
     most = min(round(_LONGEST * rate), count // 3)
     gaps = np.zeros((2, len(samples)), int)
-    for gap, edge, part in zip(gaps, (starts, ends), (samples, samples[:, ::-1]), strict=True):
-        if edge and most:
+    for gap, part in zip(gaps, (samples, samples[:, ::-1]), strict=True):
+        if most and not part[:, 0].all():
             audible = part[:, :most] != 0
             gap[:] = audible.argmax(1)
             gap *= gap > audible.any(0).argmax() + _SHORTEST * rate

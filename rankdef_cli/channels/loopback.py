@@ -10,7 +10,7 @@ import numpy as np
 
 from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, near_one, unlike_most
 from rankdef_cli.channels.speech import is_speech, voiced_frames
-from rankdef_cli.dsp.echo import fit_echo, lagged
+from rankdef_cli.dsp.echo import echo_in, fit_echo, lagged
 from rankdef_cli.dsp.linalg import TINY, phases, power
 from rankdef_cli.dsp.smoothing import blur, moving_mean
 from rankdef_cli.dsp.stft import Stft
@@ -19,6 +19,7 @@ from rankdef_cli.parallel import Workers
 
 _ECHO = 0.48  # seconds that the filter spans
 _FRAMES_A_TAP = 8  # at least, or the filter would fit the talker too
+_OFF = 30.0  # dB by which a channel has fallen behind the others
 _TRIED_BINS = 20
 _HEARD = 1.0  # dB by which cancelling lowers a microphone, on average
 # Squared coherence above chance with what is loudest once the echo is gone, that makes a channel a
@@ -42,18 +43,20 @@ def cancelled(
     pieces: list[Array], played: list[int], mics: list[int], rate: int, workers: Workers
 ) -> list[Array]:
     """The rows `mics` of each piece without the echo of the rows `played`. The first is fitted."""
-    stft, (first, size) = _stft(rate), near_one(pieces[0])
-    sources = [_spectra((piece[played] / size).astype(np.float32), stft) for piece in pieces]
-    heard = _spectra(first[mics], stft)
+    stft, size = _stft(rate), near_one(pieces[0])[1]
+    sources, echoes = (  # what is heard is overwritten by the echo in it
+        [_spectra((piece[rows] / size).astype(np.float32, copy=False), stft) for piece in pieces]
+        for rows in (played, mics)
+    )
+    heard = echoes[0]
     taps = _taps(stft, heard.shape[1], len(played))
-    echoes = [heard, *(np.empty((*x.shape[:2], len(mics)), x.dtype) for x in sources[1:])]
 
     def estimate(band: slice) -> None:
         for b in range(band.start, band.stop):
             inputs = [lagged(source[b], taps) for source in sources]
             response = fit_echo(inputs[0], heard[b])
             for echo, lags in zip(echoes, inputs, strict=True):
-                echo[b] = np.ascontiguousarray(lags) @ response
+                echo[b] = echo_in(echo[b], lags, response)
 
     workers.split(estimate, len(heard), heard[0].size)
     results = [piece[mics] for piece in pieces]
@@ -64,12 +67,12 @@ def cancelled(
     return results
 
 
-def _echo_and_bleed(source: Array, mic: Array, rate: int) -> tuple[float, float]:
-    """The dB of `mic` that `source` explains, and the coherence of `source` with the rest."""
+def _echo_and_bleed(sources: Array, mic: Array, rate: int) -> tuple[float, float]:
+    """The dB of `mic` that `sources` explain, and the first one's coherence with the rest."""
     stft = _stft(rate)
     picks = np.searchsorted(stft.frequencies, np.geomspace(2 * RANGE[0], RANGE[1], _TRIED_BINS))
-    ours, theirs = (_spectra(near_one(x)[0][None], stft)[picks] for x in (source, mic))
-    taps, gains, bleeds = _taps(stft, ours.shape[1], 1), [], []
+    ours, theirs = (_spectra(near_one(x)[0], stft)[picks] for x in (sources, mic[None]))
+    taps, gains, bleeds = _taps(stft, ours.shape[1], len(sources)), [], []
     for played, heard in zip(ours, theirs, strict=True):
         inputs = lagged(played, taps)
         left = (heard - inputs @ fit_echo(inputs, heard))[:, 0] * (heard[:, 0] != 0)
@@ -77,6 +80,7 @@ def _echo_and_bleed(source: Array, mic: Array, rate: int) -> tuple[float, float]
         before, after = (blur(power(x)) + floor for x in (heard[:, 0], left))
         gains.append(10 * np.log10(before / after).mean())
         # Where the microphone has something of its own, and not only what is left of the echo.
+        after *= played[:, 0] != 0
         loud = (after > np.quantile(after, 0.8)) & (after > before / 2)
         cross = (phases(left[loud]) * phases(played[loud, 0]).conj()).sum()
         bleeds.append((power(cross) - 2 * loud.sum()) / max(loud.sum(), 50) ** 2)
@@ -121,18 +125,35 @@ class LoopbackFinder:
     ) -> list[int]:
         if len(rows) < 2 or coarse.spectra.shape[1] < 4 * BLOCK:
             return []
+        # A microphone that dies hears nothing either, so each row is judged by when it is on.
+        levels = coarse.levels[..., rows].mean(0)
+        leads = levels - levels.max(1, keepdims=True)
+        on = np.asarray((leads > np.quantile(leads, 0.9, axis=0) - _OFF).all(1))
+        coarse = coarse.during(on) if on.sum() >= BLOCK else coarse
         swings = coarse.swings(rows)
         odd = unlike_most(swings)
-        suspects = []
+        asked = {}  # each odd row, with the microphone most like it
         for index in np.flatnonzero(odd):
             hearing = related[row := rows[index], rows] & (np.arange(len(rows)) != index)
-            if row in self._microphones or not hearing.any():
-                continue
-            others = np.flatnonzero(hearing & ~odd if (hearing & ~odd).any() else hearing)
-            mic = rows[others[swings[index, others].argmin()]]
-            echo, bleed = _echo_and_bleed(samples[row], samples[mic], self.rate)
+            if row not in self._microphones and hearing.any():
+                others = np.flatnonzero(hearing & ~odd if (hearing & ~odd).any() else hearing)
+                asked[row] = rows[others[swings[index, others].argmin()]]
+
+        def is_played(row: int, beside: list[int]) -> bool:
+            mic = samples[asked[row]]
+            echo, bleed = _echo_and_bleed(samples[[row, *beside]], mic, self.rate)
+            echo -= _echo_and_bleed(samples[beside], mic, self.rate)[0] if beside else 0
             if bleed > _BLEED[0] and is_speech(voiced_frames(samples[row], self.rate)):
                 self._microphones.add(row)
-            elif bleed < _BLEED[1] and echo > _HEARD:
-                suspects.append(row)
-        return suspects
+                return False
+            return bleed < _BLEED[1] and echo > _HEARD / (1 + len(beside))
+
+        alone = [row for row in asked if is_played(row, [])]
+        # Without its twin, one side of a stereo playback can look as if it heard the room.
+        twins = [
+            row
+            for row, mic in asked.items()
+            if alone and row not in alone and mic not in alone and is_played(row, alone[:1])
+        ]
+        self._microphones -= set(twins)
+        return sorted(alone + twins)

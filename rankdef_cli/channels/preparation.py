@@ -9,7 +9,8 @@ from functools import cache
 
 from rankdef_cli.channels.alignment import Aligner, Cut, connected
 from rankdef_cli.channels.coarse import Coarse, near_one
-from rankdef_cli.channels.copies import Copies, dead_rows, find_copies, processed_mixes
+from rankdef_cli.channels.copies import Copies, dead_rows, find_copies
+from rankdef_cli.channels.derived import clipped_copies, processed_mixes
 from rankdef_cli.channels.gaps import Extents, common_part, extents
 from rankdef_cli.channels.grouping import Grouper
 from rankdef_cli.channels.levels import ChannelMap
@@ -52,12 +53,14 @@ class Preparer:
         """The samples from `low` to `high`. `clips` are given noise, each with its start."""
         samples, recorded, links = self.aligner.read(cut, low, high)
         noises = [self.aligner.clip(*clip) for clip in clips]
-        lacking, dead = extents(samples, self._rate, starts=not low, ends=last), dead_rows(samples)
+        lacking, dead = extents(samples, self._rate), dead_rows(samples)
         rows = [row for row in self._order if row not in dead]
         common = common_part(lacking, rows, high - low)
         copies = find_copies(near_one(samples)[0][:, common], [x for x in rows if x < self._mics])
-        rows = sorted(row for row in rows if row not in copies)
         inside = recorded.during(recorded.within(common))
+        distorted = clipped_copies(inside, [x for x in rows if x < self._mics and x not in copies])
+        copies |= distorted
+        rows = sorted(row for row in rows if row not in copies)
         related = connected(links, len(samples))
         cancelled = self._loopbacks.cancel([samples, *noises], inside, rows, related)
         played = [row for row in rows if row in self._loopbacks.found]
@@ -72,7 +75,7 @@ class Preparer:
         voices = [row for row in played if row < self._mics and is_speech(screen.voiced(row))]
         for row in voices:  # it was moved to meet its echo, and is heard as it was spoken
             samples[row] = cut(slice(row, row + 1), low, high)[0]
-        self._note(samples, dead, copies, voices)
+        self._note(samples, dead, copies, distorted, voices)
         if not groups and not voices:
             return Prepared(
                 samples, noises, [self._grouper.in_silence(samples, self._mics)], {}, None
@@ -91,12 +94,14 @@ class Preparer:
         expected = expected_speech(coarse, recorded, noises, homes, low, voiced_again)
         return Prepared(samples, noises, maps, lacking, expected)
 
-    def _note(self, samples: Array, dead: list[int], copies: Copies, voices: list[int]) -> None:
+    def _note(
+        self, samples: Array, dead: list[int], copies: Copies, distorted: Copies, voices: list[int]
+    ) -> None:
         for row in set(dead) - set(self._loopbacks.found):
             self._notes.silent(row, DEAD)
         for row, parts in copies.items():
             share, first = (clipped_share(samples[one]) for one in (row, min(parts, default=row)))
-            kind = "clipped " * (len(parts) == 1 and share > 2 * first)
+            kind = "clipped " * (row in distorted or (len(parts) == 1 and share > 2 * first))
             self._notes.copy(row, sorted(parts), kind if all(parts.values()) else "processed ")
         for row in self._loopbacks.found:
             self._notes.loopback(row, kept=row in voices)

@@ -20,6 +20,7 @@ from rankdef_cli.dsp.types import Array
 _ALIKE_BELOW = 2000.0  # Hz, where microphones of one array are most alike
 _CLIPPED_SHARE = 0.005  # of the samples, at the channel's extremes
 _UNRELATED = 0.15  # of the coherence that the other channels reach
+_CHANCE = 0.06  # twice the coherence that two voices reach by chance
 _IN_TIME = 0.5  # the correlation of two channels' syllables, if they hear the same
 _STILL_IN_TIME = 0.25  # and if one of them hears it only faintly
 _BEST = 6.0  # dB of SNR over every other channel, where a channel hears somebody best
@@ -85,7 +86,7 @@ class Screen:
             likeness = self._block_likeness[:, rows][..., rows]
             # By the louder half: in the pauses a good channel may hold only its own hiss.
             overall = np.sort(likeness, axis=0)[len(likeness) // 2 :].mean(0)
-            linked |= overall > max(_UNRELATED * np.median(overall.max(1)), 0.025)
+            linked |= overall > max(_UNRELATED * np.median(overall.max(1)), _CHANCE)
             linked |= _correlations(self._syllables[..., rows].reshape(-1, len(rows))) > _IN_TIME
         reached = np.linalg.matrix_power(linked, len(rows))
         groups = sorted({tuple(np.compress(mask, rows).tolist()) for mask in reached})

@@ -10,6 +10,7 @@ from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.types import Array
 
 _SPREAD = 0.008  # seconds over which a drift or a room smears the peak of a correlation
+_SLIPS = np.arange(-50, 51) * 2e-6  # seconds
 _OVERSAMPLING = 8
 
 
@@ -73,3 +74,11 @@ def resample(samples: Array, start: float, step: float, count: int) -> Array:
 
     result: Array = affine_transform(samples, [step], start, (count,), order=5, mode="nearest")
     return result
+
+
+def slip(cross: Array, earlier: Array, frequencies: Array) -> tuple[float, float]:
+    """The seconds by which a whole cross-spectrum, (bins,), has moved, and its likeness then."""
+    products = cross * earlier.conj()
+    fits = (np.exp(2j * np.pi * np.outer(_SLIPS, frequencies)) @ products).real
+    size = np.linalg.norm(cross) * np.linalg.norm(earlier) + TINY
+    return float(_SLIPS[fits.argmax()]), float(fits.max() / size)
