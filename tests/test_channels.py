@@ -106,6 +106,13 @@ def test_a_far_side_that_first_speaks_in_a_later_window_is_no_fault(short_window
     assert all(level_kept(sides.sum(1), output, during(*x)) for x in ((1, 5), (12, 12.6)))
 
 
+@pytest.mark.parametrize("echo", [0.02, 0.2])
+def test_a_line_echo_moves_neither_side_of_a_call(echo):
+    sides = call(8)
+    tracks = sides + np.outer(late(sides[:, 1], 0.19), [echo, 0]) + 3e-4 * white(*sides.shape)
+    assert sdr(sides.sum(1), run(tracks)[2]) > 12
+
+
 def test_an_array_and_a_remote_voice_are_both_kept_and_the_dump_says_whose_it_is():
     near, far = speaking(5, 0.5, 2), 0.03 * speaking(5, 2.5, 4.5, seed=4)
     samples = np.c_[far + 3e-4 * white(len(far)), room((near, 60))]

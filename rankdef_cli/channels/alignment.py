@@ -1,10 +1,11 @@
 """Bring the channels of separate recorders into step, window by window."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from rankdef_cli.channels.clock import Clock, Cut, cut_blocks
 from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, near_one
 from rankdef_cli.dsp import delays
 from rankdef_cli.dsp.linalg import phases
@@ -14,7 +15,7 @@ REACH = 2.1  # seconds by which channels may be out of step
 ACOUSTIC = 0.01  # seconds of delay that are left alone, as sound takes as long over 3.4 m
 _LATER = 2.5  # times that, once in step: another talker changes the delay between far microphones
 _DRIFTS = np.arange(-220, 221) * 1e-6
-_SLIGHT = 2e-6
+_SLIGHT = 2e-6  # a drift that does no harm within one window
 _FITS = 0.45  # the share of phases that a true delay fits; a false one reaches a third
 _SAME_ROOM = 0.7  # the likeness of two cross-spectra, if no microphone has moved
 _FOUND = 6.0  # the strength of a far delay; unrelated channels reach 2
@@ -22,9 +23,7 @@ _RECURS = 0.6  # how much better than by chance the blocks add up; chance itself
 # A drift must multiply the coherence by so much, and then add so much: on channels that may be one
 # array with a moving talker, on those known to be out of step, and on those known to drift.
 _PROOFS = ((1.1, 0.04), (1.02, 0.005), (0.0, 0.005))
-_SPLINE = 32  # samples beyond a piece that its spline depends on
 
-Cut = Callable[[slice, int, int], Array]  # these rows' samples from low to high, 0 outside
 Link = tuple[int, int]  # two rows that hear the same sound
 
 
@@ -34,42 +33,6 @@ def connected(links: Iterable[Link], count: int) -> Array:
     for one, other in links:
         linked[one, other] = linked[other, one] = True
     return np.linalg.matrix_power(linked, count)
-
-
-def cut_blocks(blocks: Sequence[tuple[int, Array]], rows: slice, low: int, high: int) -> Array:
-    """A Cut of (channels, samples) blocks, which each come with their start."""
-    last = blocks[-1][1]
-    result = np.zeros((len(last[rows]), high - low), last.dtype)
-    for start, block in blocks:
-        if start < high and low < start + block.shape[1]:
-            part = block[rows, max(low - start, 0) : high - start]
-            result[:, max(start - low, 0) :][:, : part.shape[1]] = part
-    return result
-
-
-@dataclass(frozen=True)
-class Clock:
-    """The output's sample n is a channel's sample n + offset + drift * n."""
-
-    offset: float = 0.0
-    drift: float = 0.0
-
-    def __add__(self, other: "Clock") -> "Clock":
-        return Clock(self.offset + other.offset, self.drift + other.drift)
-
-    def at(self, sample: float) -> float:
-        return sample + self.offset + self.drift * sample
-
-    def read(self, cut: Cut, row: int, low: int, high: int) -> Array:
-        rows, start = slice(row, row + 1), round(self.at(low))
-        if not self.drift or high == low:
-            return np.asarray(cut(rows, start, start + high - low)[0])
-        first = start - _SPLINE
-        raw = cut(rows, first, round(self.at(high)) + _SPLINE)[0]
-        result = delays.resample(raw, self.at(low) - first, 1 + self.drift, high - low)
-        # A spline rings on into digital silence, which must stay silent.
-        nearest = (self.at(low) - first + (1 + self.drift) * np.arange(high - low)).astype(int)
-        return np.asarray(result * ((raw[nearest] != 0) | (raw[nearest + 1] != 0)))
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ def clipped_copies(coarse: Coarse, rows: list[int]) -> Copies:
     levels = coarse.bands[..., rows].sum((0, 2))
     frames = np.argsort(levels)[len(levels) // 3 :]  # the loudest last
     high = np.flatnonzero(coarse.frequencies > _DIFFUSE_ABOVE)[::8]
-    alike = np.abs(covariance(phases(coarse.spectra[np.ix_(high, frames, rows)]))).mean(0)
+    alike = np.abs(covariance(phases(coarse.spectra[np.ix_(high, frames, np.array(rows))]))).mean(0)
     copies: Copies = {}
     for pair in np.take(rows, np.argwhere(np.triu(alike > _TWINS, 1)))[: len(rows)].tolist():
         if not copies.keys() & pair and (

@@ -20,6 +20,7 @@ from rankdef_cli.parallel import Workers
 _ECHO = 0.48  # seconds that the filter spans
 _FRAMES_A_TAP = 8  # at least, or the filter would fit the talker too
 _OFF = 30.0  # dB by which a channel has fallen behind the others
+_REMOTE = 12.0  # dB of swing between levels; microphones in one room stay under it
 _TRIED_BINS = 20
 _HEARD = 1.0  # dB by which cancelling lowers a microphone, on average
 # Squared coherence above chance with what is loudest once the echo is gone, that makes a channel a
@@ -143,10 +144,13 @@ class LoopbackFinder:
             mic = samples[asked[row]]
             echo, bleed = _echo_and_bleed(samples[[row, *beside]], mic, self.rate)
             echo -= _echo_and_bleed(samples[beside], mic, self.rate)[0] if beside else 0
-            if bleed > _BLEED[0] and is_speech(voiced_frames(samples[row], self.rate)):
+            if not is_speech(voiced_frames(samples[row], self.rate)):
+                return bleed < _BLEED[1] and echo > _HEARD / (1 + len(beside))
+            if bleed > _BLEED[0]:
                 self._microphones.add(row)
-                return False
-            return bleed < _BLEED[1] and echo > _HEARD / (1 + len(beside))
+            # However faint its echo, a far side must not pass for a microphone that is out of step.
+            remote = swings[rows.index(row), rows.index(asked[row])] > _REMOTE
+            return bleed <= _BLEED[0] and bool(remote or echo > _HEARD)
 
         alone = [row for row in asked if is_played(row, [])]
         # Without its twin, one side of a stereo playback can look as if it heard the room.

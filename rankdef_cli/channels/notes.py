@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from rankdef_cli.channels.alignment import Clock
+from rankdef_cli.channels.clock import Clock
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.errors import Warn
 from rankdef_cli.findings import ChannelFindings, Findings, MissingSpeech, named

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
-from rankdef_cli.channels.alignment import Aligner, Cut, connected
+from rankdef_cli.channels.alignment import Aligner, connected
+from rankdef_cli.channels.clock import Cut
 from rankdef_cli.channels.coarse import Coarse, near_one
 from rankdef_cli.channels.copies import Copies, dead_rows, find_copies
 from rankdef_cli.channels.derived import clipped_copies, processed_mixes

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rankdef_cli.channels.alignment import Aligner, Cut
+from rankdef_cli.channels.alignment import Aligner
+from rankdef_cli.channels.clock import Cut
 from rankdef_cli.channels.coarse import near_one
 from rankdef_cli.channels.copies import dead_rows, find_copies
 from rankdef_cli.channels.levels import ChannelMap, Leveller, spreads_of, unscaled

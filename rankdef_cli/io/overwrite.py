@@ -10,9 +10,8 @@ from rankdef_cli.io.audio_in import open_source
 from rankdef_cli.io.audio_out import SIGNATURE
 from rankdef_cli.io.metadata import start_time
 from rankdef_cli.io.outputs import is_stream
-from rankdef_cli.io.takes import Take, expand
+from rankdef_cli.io.takes import Take, expand, may_be_one_take
 
-_SAME_LENGTH = 1.0  # seconds
 # One track's part of a name: 3, B, LR, Tr3, CH12, Tr1_2, left.
 _TRACK = re.compile(
     r"(?:(?:tr|trk|track|ch|chan|channel|mic|in|input|s)[ _.-]?)?"
@@ -63,8 +62,8 @@ def _facts(path: str) -> _Facts | None:
 
 
 def _same_take(track: str, facts: _Facts, path: str, existing: _Facts, head: bytes) -> bool:
-    apart = abs(facts.length - existing.length) if facts.length and existing.length else 0
-    if facts.rate != existing.rate or apart > _SAME_LENGTH * facts.rate:
+    lengths = [facts.length, existing.length] if facts.length and existing.length else [0]
+    if facts.rate != existing.rate or not may_be_one_take(lengths, facts.rate):
         return False
     # Outputs of rankdef 0.1.0 have the input's clock and no signature, but begin like this.
     unsigned = head[12:52] == b"JUNK\x1c" + bytes(31) + b"fmt "

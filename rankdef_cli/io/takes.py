@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections import ChainMap
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -42,6 +43,10 @@ def expand(take: Take) -> list[str]:
     return sorted(matches, key=natural_key) or [take]
 
 
+def may_be_one_take(lengths: Sequence[int], rate: int) -> bool:
+    return max(lengths) - min(lengths) <= _OFFSET * rate + _DRIFT * max(lengths)
+
+
 def join_files(name: str, parts: list[Source]) -> Source:
     for part in parts:
         if part.channels > 2:
@@ -62,7 +67,7 @@ def side_by_side(name: str, parts: list[Source], *, checked: bool) -> Source:
     rate, totals = parts[0].rate, np.zeros(len(parts), int)
 
     def check(lengths: Array) -> None:
-        if checked and np.ptp(lengths) > _OFFSET * rate + _DRIFT * lengths.max():
+        if checked and not may_be_one_take(lengths.tolist(), rate):
             raise RankdefError(
                 f"lengths differ: {parts[lengths.argmin()].name} ends at "
                 f"{lengths.min() / rate:.3f} s but {parts[lengths.argmax()].name} goes on; "

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankdef_cli.channels.alignment import cut_blocks
+from rankdef_cli.channels.clock import cut_blocks
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 
