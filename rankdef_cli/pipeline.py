@@ -71,6 +71,7 @@ def run(
             if passage.expected and start is not None:
                 for stretch in passage.expected.missing(np.concatenate(pieces), start):
                     notes.missing(*stretch)
+            del passage, pieces
     findings.samples = reader.buffer.length
     notes.finish()
     if source.uneven and findings.groups:

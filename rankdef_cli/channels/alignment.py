@@ -89,7 +89,7 @@ class Aligner:
     def lag(self, sample: int) -> int:
         """How far before `sample` a later reading may have to go."""
         earliest = min((clock.at(sample) for clock in self.clocks.values()), default=sample)
-        return round(max(sample - earliest, 0) + 2 * REACH * self.rate)
+        return round(max(sample - earliest, 0) + (REACH + 0.1) * self.rate)
 
     def apply(self, cut: Cut, low: int, high: int) -> Array:
         samples = cut(slice(None), low, high)

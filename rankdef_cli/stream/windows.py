@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankdef_cli.channels.gaps import fill_gaps, silent_runs
+from rankdef_cli.channels.gaps import Extents, fill_gaps, silent_runs
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.channels.missing import Expected
-from rankdef_cli.channels.preparation import Prepared, Preparer
+from rankdef_cli.channels.preparation import Preparer
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.io.audio_in import Source
@@ -77,9 +77,11 @@ class WindowReader:
 
     def read_unchanged(self, first: int, stop: int, channels: ChannelMap) -> Window:
         """Steering by geometry takes the microphones as they are."""
-        samples = self.buffer.cut(slice(None), *self.heard(first, stop))
         clips = [clip.samples for clip in self.noise_clips]
-        return self._window(first, stop, Prepared(samples, clips, [], {}, None), channels)
+        own = self.buffer.cut(slice(None), *self.heard(first, stop))
+        samples, start = self._laid_out(first, stop, own, clips)
+        del own
+        return self._window(first, channels.apply(samples), start, channels, {})
 
     def read(
         self, first: int, stop: int, preparer: Preparer
@@ -87,43 +89,50 @@ class WindowReader:
         """A Window for each group of channels, and what their output should hold."""
         (low, high), buffer = self.heard(first, stop), self.buffer
         clips = [(clip.samples, clip.start or 0) for clip in self.noise_clips]
-        prepared = preparer.prepare(
-            buffer.cut, low, high, clips, last=buffer.reach(stop + 1) == stop
-        )
+        last = buffer.reach(stop + 1) == stop
+        prepared = preparer.prepare(buffer.cut, low, high, clips, last=last)
         buffer.lag = preparer.aligner.lag(high)
-        return [
-            self._window(first, stop, prepared, one) for one in prepared.groups
-        ], prepared.expected
+        samples, start = self._laid_out(first, stop, prepared.samples, prepared.clips)
+        groups, lacking, expected = prepared.groups, prepared.lacking, prepared.expected
+        del prepared  # its samples, before the spectra are made
+        return [self._window(first, x.apply(samples), start, x, lacking) for x in groups], expected
 
-    def _window(self, first: int, stop: int, prepared: Prepared, channels: ChannelMap) -> Window:
+    def _laid_out(
+        self, first: int, stop: int, own: Array, noises: list[Array]
+    ) -> tuple[Array, int]:
+        """The given noise and then these frames' samples, and the frame at which those start."""
         stft, (low, high) = self.buffer.stft, self.buffer.span(first, stop)
         # A clip that lies inside the window is there already. A silent gap follows each other one.
         clips = [
             samples
-            for samples, clip in zip(prepared.clips, self.noise_clips, strict=True)
+            for samples, clip in zip(noises, self.noise_clips, strict=True)
             if clip.start is None or not low <= clip.start <= high - clip.samples.shape[1]
         ]
         sizes = [(clip.shape[1] // stft.hop + 2) * stft.hop for clip in clips]
-        margin, own = sum(sizes), prepared.samples
-        origin, start = margin + max(-low, 0), margin // stft.hop
+        margin = sum(sizes)
         samples = np.zeros((len(own), margin + high - low), own.dtype)
-        for piece, position in zip([own, *clips], [origin, *np.cumsum([0, *sizes])], strict=False):
+        positions = [margin + max(-low, 0), *np.cumsum([0, *sizes])]
+        for piece, position in zip([own, *clips], positions, strict=False):
             samples[:, position : position + piece.shape[1]] = piece
+        return samples, margin // stft.hop
 
-        samples = channels.apply(samples)
-        audible = np.asarray(samples.any(0))
+    def _window(
+        self, first: int, samples: Array, start: int, channels: ChannelMap, lacking: Extents
+    ) -> Window:
+        stft, audible = self.buffer.stft, np.asarray(samples.any(0))
         if not self.keep_offsets:
             offsets = samples.sum(1, dtype=float) / max(audible.sum(), 1)
             samples -= offsets.astype(np.float32)[:, None]
             samples[:, silent_runs(audible, stft.hop // 4 + 1)] = 0
         spectra = self.analyse(samples)
-        lacking = {i: x for i, row in enumerate(channels.rows) if (x := prepared.lacking.get(row))}
+        lacking = {mic: lacking[row] for mic, row in enumerate(channels.rows) if row in lacking}
         if lacking and len(channels.rows) > 1:
+            origin = start * stft.hop + max(-self.buffer.span(first, first)[0], 0)
             fill_gaps(spectra, stft, lacking, start, origin)
         gaps = np.r_[0, np.cumsum(silent_runs(audible, stft.hop))]
         starts = np.arange(spectra.shape[1]) * stft.hop
         sound = gaps[starts + stft.size] == gaps[starts]
-        given = np.r_[np.ones(start, bool), self.given(first, stop)]
+        given = np.r_[np.ones(start, bool), self.given(first, first + len(starts) - start)]
         return Window(spectra, stft, channels, start, first, sound, given)
 
     def analyse(self, samples: Array) -> Array:
