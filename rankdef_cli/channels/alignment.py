@@ -10,6 +10,7 @@ from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, near_on
 from rankdef_cli.dsp import delays
 from rankdef_cli.dsp.linalg import phases
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.parallel import Workers
 
 REACH = 2.1  # seconds by which channels may be out of step
 ACOUSTIC = 0.01  # seconds of delay that are left alone, as sound takes as long over 3.4 m
@@ -79,6 +80,7 @@ class Aligner:
     rate: int
     order: Sequence[int]
     acoustic: float = ACOUSTIC
+    workers: Workers = field(default_factory=Workers)
     clocks: dict[int, Clock] = field(default_factory=dict)
     _settled: set[int] = field(default_factory=set)
     _held: dict[int, Array] = field(default_factory=dict)  # a drifting row's cross-spectrum
@@ -120,7 +122,7 @@ class Aligner:
     def read(self, cut: Cut, low: int, high: int) -> tuple[Array, Coarse, list[Link]]:
         """These samples, in step. What they show of the clocks is kept for the next."""
         samples = self.apply(cut, low, high)
-        coarse = Coarse.of(samples, self.rate)
+        coarse = Coarse.of(samples, self.rate, self.workers)
         heard = {
             row: phases(np.ascontiguousarray(coarse.spectra[..., row]))
             for row in self.order

@@ -8,6 +8,7 @@ import numpy as np
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.parallel import Workers
 
 _FRAME_MS = 32
 RANGE = (100.0, 3900.0)  # Hz
@@ -47,16 +48,18 @@ class Coarse:
     unit: float  # what the samples were divided by
 
     @classmethod
-    def of(cls, samples: Array, rate: int) -> "Coarse":
-        stft = coarse_stft(rate)
+    def of(cls, samples: Array, rate: int, workers: Workers | None = None) -> "Coarse":
+        stft, (samples, unit) = coarse_stft(rate), near_one(samples)
         band = slice(*np.searchsorted(stft.frequencies, RANGE))
-        samples, unit = near_one(samples)
-        step = stft.size * 8 * BLOCK  # in pieces, as most bins are not kept
-        pieces = [
-            stft.analyse(samples[:, start : start + step])[band].copy()
-            for start in range(0, max(samples.shape[1], 1), step)
-        ]
-        return cls(stft, stft.frequencies[band], np.concatenate(pieces, 1), unit)
+        shape = (band.stop - band.start, stft.count(samples.shape[1]), len(samples))
+        spectra = np.empty(shape, np.complex64)
+
+        def some(frames: slice) -> None:
+            part = samples[:, frames.start * stft.hop : frames.stop * stft.hop]
+            spectra[:, frames] = stft.analyse(part)[band]
+
+        (workers or Workers()).split(some, shape[1], stft.size * len(samples))
+        return cls(stft, stft.frequencies[band], spectra, unit)
 
     @cached_property
     def bands(self) -> Array:

@@ -91,7 +91,7 @@ def expected_speech(
     levels = _band_levels(coarse)
     sound[~sound.any(1)] = True
     floors = noise = np.array(
-        [np.quantile(x[:, frames], 0.1, axis=1) for x, frames in zip(levels, sound, strict=True)]
+        [np.sort(x[:, on])[:, on.sum() // 10] for x, on in zip(levels, sound, strict=True)]
     )
     for clip in noises:  # whatever is in given noise goes on purpose, so its peaks count
         if clip.shape[1] >= coarse.stft.size:

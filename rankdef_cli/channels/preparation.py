@@ -42,7 +42,7 @@ class Preparer:
         rows, settings = range(len(notes.channels)), notes.settings
         self._asked = {row for row in rows if notes.channels[row] == settings.reference}
         self._order = sorted(rows, key=lambda row: row not in self._asked)
-        self.aligner = Aligner(notes.rate, self._order, acoustic)
+        self.aligner = Aligner(notes.rate, self._order, acoustic, workers)
         self._loopbacks = LoopbackFinder(
             notes.rate, workers, list(rows[mics:]), settings.loopback is None, set(self._asked)
         )
@@ -57,7 +57,8 @@ class Preparer:
         lacking, dead = extents(samples, self._rate), dead_rows(samples)
         rows = [row for row in self._order if row not in dead]
         common = common_part(lacking, rows, high - low)
-        copies = find_copies(near_one(samples)[0][:, common], [x for x in rows if x < self._mics])
+        safe = samples if recorded.unit == 1 else near_one(samples)[0]
+        copies = find_copies(safe[:, common], [row for row in rows if row < self._mics])
         inside = recorded.during(recorded.within(common))
         distorted = clipped_copies(inside, [x for x in rows if x < self._mics and x not in copies])
         copies |= distorted
