@@ -14,6 +14,7 @@ from rankdef_cli.dsp.types import Array
 _CLEAR = 15.0  # dB over a band's noise
 _MISSING = 15.0  # dB under the level at which it should come out
 _MOST = 0.7  # of a frame's clear bands
+_WORD = 6  # voiced frames, 0.2 s; a burst of noise can pass for a syllable
 _SMOOTHING = 3  # frames
 _TAIL = 6  # frames back, within which a louder sound makes this one its reverberation
 
@@ -64,7 +65,7 @@ class Expected:
             judged |= moving_mean(doubtful, BLOCK) > 0
             near = moving_mean(words, 2 * BLOCK) > 0
             for low, high in runs(near):
-                if near[low] and is_speech(words[low:high]):
+                if words[low:high].sum() >= _WORD and is_speech(words[low:high]):
                     judged[low:high] = True
                     ends = first + low + np.flatnonzero(words[low:high])[[0, -1]] + [0, 1]
                     since, until = ((self.start + ends * stft.hop) / self.rate).tolist()
