@@ -189,7 +189,11 @@ def test_a_real_name_with_brackets_is_that_file():
 @pytest.mark.parametrize(
     ("second", "rate", "message"),
     [
-        (np.zeros(len(SAMPLES) + 16200), 8000, r"a.wav ends at 0.\d+ s but b.wav goes on"),
+        (
+            np.zeros(len(SAMPLES) + 16200),
+            8000,
+            f"a.wav ends at {len(SAMPLES) / 8000:.3f} s but b.wav goes on",
+        ),
         (SAMPLES[:, 0], 16000, "a.wav is at 8000 Hz but b.wav"),
         (SAMPLES, 8000, "b.wav: 3 channels"),
     ],

@@ -133,7 +133,7 @@ class Aligner:
         changes: dict[int, Clock] = {}
         for row in recorders:
             for other in _few([*changes]):
-                if change := self._change(row, other, samples, coarse, cut, low):
+                if change := self._change(row, other, samples, heard, coarse, cut, low):
                     changes[row] = changes[other] + change
                     links.append((other, row))
                     break
@@ -162,12 +162,19 @@ class Aligner:
         return recorders
 
     def _change(
-        self, row: int, other: int, samples: Array, coarse: Coarse, cut: Cut, low: int
+        self,
+        row: int,
+        other: int,
+        samples: Array,
+        heard: dict[int, Array],
+        coarse: Coarse,
+        cut: Cut,
+        low: int,
     ) -> Clock | None:
         """What brings `row` into step with `other`, or None if they do not hear the same."""
         ours, theirs, count = self.clock(row), self.clock(other), samples.shape[1]
         known = (ours != theirs) + (ours.drift != theirs.drift)
-        late, early = (phases(coarse.spectra[..., one]) for one in (row, other))
+        late, early = heard[row], heard[other]
         match, far = _match(late, early, coarse, _PROOFS[known]), 0.0
         if not match.sharp or abs(match.delay) > ACOUSTIC:
             reach = min(REACH, count / self.rate / 2)

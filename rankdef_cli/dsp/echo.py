@@ -6,7 +6,7 @@ As in the predictor, a frame weighs the inverse of what is left in it, so a talk
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rankdef_cli.dsp.linalg import TINY, as_real, energy, gram
+from rankdef_cli.dsp.linalg import TINY, as_real, energy, gram, regression
 from rankdef_cli.dsp.smoothing import blur, moving_mean
 from rankdef_cli.dsp.types import Array
 
@@ -37,10 +37,7 @@ def fit_echo(inputs: Array, heard: Array) -> Array:
     for sharpness in _ROUNDS:
         weights = sound / (blur(energy(left)) + floor) ** sharpness
         moments = gram(both * np.sqrt(weights)[:, None])
-        diagonal = np.einsum("ii->i", moments)
-        diagonal += 1e-5 * diagonal.real + TINY
-        solution = np.linalg.solve(moments[:order, :order], moments[:order, order:])
-        solution = solution.conj().astype(heard.dtype)
+        solution = regression(moments, order, 1e-5).conj().astype(heard.dtype)
         left = heard - inputs @ solution
     gain = np.log((blur(energy(heard)) + floor) / (blur(energy(left)) + floor)) @ sound
     return np.asarray(solution * (gain > 2 * order))

@@ -64,6 +64,16 @@ def gram(parts: Array) -> Array:
     return result
 
 
+def regression(moments: Array, order: int, loading: float) -> Array:
+    """Least squares from the first `order` variables of a `gram` to the rest, conjugated.
+
+    `loading`, a share of each diagonal entry, is added to `moments` in place.
+    """
+    diagonal = np.einsum("ii->i", moments)
+    diagonal += loading * diagonal.real + TINY
+    return np.linalg.solve(moments[:order, :order], moments[:order, order:])
+
+
 def covariance(spectra: Array, weights: Array | None = None) -> Array:
     """The weighted mean of y yᴴ over frames, in double precision. Returns (bins, mics, mics)."""
     parts = as_real(spectra)

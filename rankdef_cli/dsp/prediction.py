@@ -10,7 +10,7 @@ Frames are contiguous in memory, so x(m) is a slice of the spectra and needs no 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from rankdef_cli.dsp.linalg import TINY, as_real, gram, real_form
+from rankdef_cli.dsp.linalg import as_real, gram, real_form, regression
 from rankdef_cli.dsp.types import Array
 
 
@@ -34,9 +34,7 @@ def fit_predictor(
     stacked[:, 2 * order :] = parts[frames]
     stacked *= np.sqrt(weights).astype(parts.dtype)[:, None]
     moments = gram(stacked)
-    diagonal = np.einsum("ii->i", moments)
-    diagonal += loading * diagonal.real + TINY
-    solution = np.linalg.solve(moments[:order, :order], moments[:order, order:])
+    solution = regression(moments, order, loading)
     total = moments[order:, order:]
     left = total - moments[order:, :order] @ solution
     gain = (np.linalg.slogdet(total)[1] - np.linalg.slogdet(left)[1]) / mics
