@@ -17,6 +17,7 @@ from rankdef_cli.io.audio_out import audio_writer, container_of, output_subtype
 from rankdef_cli.io.config import config_path, load_settings
 from rankdef_cli.io.outputs import Outputs, check_distinct
 from rankdef_cli.io.overwrite import check_replaceable
+from rankdef_cli.io.raw_in import Raw
 from rankdef_cli.io.takes import Take, take_name
 from rankdef_cli.io.tracks import Tracks, check_apart
 from rankdef_cli.plan import files_read, make_plan
@@ -108,7 +109,7 @@ def _issue(warn: Warnings) -> None:
 def run_job(
     job: Job, settings: Settings, warn: Warnings, progress: Progress | None = None
 ) -> tuple[Findings, dict[str, Any]]:
-    container_of(job.target)
+    container_of(job.target, raw=settings.raw_out)
     check_distinct(job.outputs, files_read(job.source, settings))
     check_apart(job.folders, [*job.outputs, *files_read(job.source, settings)])
     if job.turns == "":
@@ -117,12 +118,18 @@ def run_job(
         check_plot_name(job.plot)
     if not settings.force:
         check_replaceable(job.outputs, job.source)
-    with naming(job.name), open_source(job.source, warn) as source, Outputs() as outputs:
+    with (
+        naming(job.name),
+        open_source(job.source, warn, Raw.of(settings)) as source,
+        Outputs() as outputs,
+    ):
         plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
         subtype = output_subtype(job.target, settings.subtype, source.subtype)
         done = 0
         tracks = None if job.split is None else Tracks(outputs, job.split, force=settings.force)
-        with audio_writer(outputs, job.target, source, subtype, warn) as write_audio:
+        with audio_writer(
+            outputs, job.target, source, subtype, warn, raw=settings.raw_out
+        ) as write_audio:
             report_file, plot_file, turns_file = (
                 outputs.open(path) if path else None for path in (job.report, job.plot, job.turns)
             )

@@ -10,6 +10,7 @@ from rankdef_cli.errors import RankdefError, RecordingError, Warn
 from rankdef_cli.io.audio_in import Source, open_source
 from rankdef_cli.io.geometry import load_geometry
 from rankdef_cli.io.memory import memory_limit
+from rankdef_cli.io.raw_in import Raw
 from rankdef_cli.io.takes import Take, expand
 from rankdef_cli.parallel import bands_of, cores
 from rankdef_cli.settings import Settings
@@ -147,9 +148,11 @@ def check_length(samples: int, stft: Stft, settings: Settings) -> None:
             )
 
 
-def read_noise_file(name: str, source: Source, plan: Plan, seconds: float, warn: Warn) -> Array:
+def read_noise_file(
+    name: str, source: Source, plan: Plan, seconds: float, raw: Raw | None, warn: Warn
+) -> Array:
     """Its first `seconds` of sound, (mics, samples)."""
-    with open_source(name, warn) as noise:
+    with open_source(name, warn, raw) as noise:
         if (noise.rate, noise.channels) != (source.rate, source.channels):
             raise RankdefError(
                 f"{name}: {noise.channels} channels at {noise.rate} Hz, but {source.name} has "

@@ -16,6 +16,23 @@ from rankdef_cli.errors import SettingsError
 ESTIMATORS = ("non-blocking-ml", "blocking-ml", "non-blocking-ls", "blocking-ls")
 POSTFILTERS = ("direct", "decision-directed", "none")
 SUBTYPES = ("PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAW", "ULAW")
+# Headerless input, by PulseAudio's name: its encoding, its byte order, and ALSA's and ffmpeg's names.
+RAW_FORMATS = {
+    "s16le": ("PCM_16", "<", "s16_le", "s16"),
+    "s16be": ("PCM_16", ">", "s16_be"),
+    "s24le": ("PCM_24", "<", "s24_3le"),
+    "s24be": ("PCM_24", ">", "s24_3be"),
+    "s24-32le": ("PCM_24_IN_32", "<", "s24_le"),
+    "s24-32be": ("PCM_24_IN_32", ">", "s24_be"),
+    "s32le": ("PCM_32", "<", "s32_le", "s32"),
+    "s32be": ("PCM_32", ">", "s32_be"),
+    "float32le": ("FLOAT", "<", "float_le", "f32le", "f32"),
+    "float32be": ("FLOAT", ">", "float_be", "f32be"),
+    "float64le": ("DOUBLE", "<", "float64_le", "f64le"),
+    "u8": ("PCM_U8", "<"),
+    "alaw": ("ALAW", "<", "a_law"),
+    "ulaw": ("ULAW", "<", "mu_law", "mulaw"),
+}
 Parser = Callable[[Any], Any]
 
 
@@ -95,6 +112,13 @@ def _path(value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not str(value) or "\0" in str(value):
         raise ValueError("give a name, as text")
     return str(value)
+
+
+def _raw_format(value: Any) -> str:
+    for name, (_, _, *others) in RAW_FORMATS.items():
+        if str(value).lower() in (name, *others):
+            return name
+    raise ValueError(f"give one of {', '.join(RAW_FORMATS)}, or arecord's name for it")
 
 
 def _flag(value: Any) -> bool:
@@ -214,6 +238,20 @@ class Settings:
     fit_seconds: float = _option(
         24.0, number(1, 60), None, "", "How much audio a predictor is fitted to."
     )
+    raw_rate: int | None = _option(
+        None, number(8000, 192000, int), "Headerless PCM", "HZ", "The input's sample rate."
+    )
+    raw_channels: int | None = _option(
+        None, number(1, 64, int), "Headerless PCM", "N", "The input's number of channels."
+    )
+    raw_format: str | None = _option(
+        None,
+        _raw_format,
+        "Headerless PCM",
+        "NAME",
+        "The input's sample format, as arecord, parec or ffmpeg names it. Default: s16le.",
+    )
+    raw_out: bool = _option(False, _flag, "Headerless PCM", "", "Write a pipe with no header.")
     subtype: str | None = _option(
         None,
         _choice(SUBTYPES),
@@ -245,6 +283,9 @@ class Settings:
             raise SettingsError(
                 f"--reference {self.reference} is not in --channels; choose one that is"
             )
+        layout = (self.raw_rate, self.raw_channels)
+        if (any(layout) or self.raw_format) and not all(layout):
+            raise SettingsError("headerless input needs both --raw-rate and --raw-channels")
         if self.loopback and self.model == "geometry":
             raise SettingsError(
                 "this config takes the channels as they are; "

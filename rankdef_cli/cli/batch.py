@@ -61,7 +61,7 @@ if TYPE_CHECKING:
     metavar="ADDRESS|local",
     help="Run on a Dask cluster, or start one on loopback.",
 )
-@settings_options()
+@settings_options(without=("raw_out",))
 @option("Output", "--split", is_flag=True, help="Write tracks to NAME.talkers/ beside each output.")
 @option("Output", "--turns", is_flag=True, help="Write NAME.rttm beside each output.")
 @option("Output", "--dump-psd", is_flag=True, help="Write NAME.npz beside each output.")

@@ -26,7 +26,7 @@ from rankdef_cli.cli.options import (
     ),
 )
 @click.argument("source", metavar="IN", type=PATH)
-@settings_options(without=("subtype", "force"))
+@settings_options(without=("subtype", "force", "raw_out"))
 @option("Output", "--json", "as_json", is_flag=True, help="Print JSON.")
 @plot_option
 def command(source: str, config: str, as_json: bool, plot: str | None, **options: Any) -> None:

@@ -5,10 +5,15 @@ from typing import Any
 
 import click
 
-from rankdef_cli.settings import ESTIMATORS, OPTIONS, POSTFILTERS, SUBTYPES
+from rankdef_cli.settings import ESTIMATORS, OPTIONS, POSTFILTERS, RAW_FORMATS, SUBTYPES
 
-_GROUPS = ("Batch", "Noise", "Array", "Method", "Output", "Running", "Options")
-_CHOICES = {"estimator": ESTIMATORS, "postfilter": POSTFILTERS, "subtype": SUBTYPES}
+_GROUPS = ("Batch", "Noise", "Array", "Method", "Headerless PCM", "Output", "Running", "Options")
+_CHOICES = {
+    "estimator": ESTIMATORS,
+    "postfilter": POSTFILTERS,
+    "subtype": SUBTYPES,
+    "raw_format": tuple(RAW_FORMATS),
+}
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(readable=False)  # completes file names, and leaves the checks to rankdef
 

@@ -16,6 +16,7 @@ from rankdef_cli.io.byte_reader import ByteReader
 from rankdef_cli.io.ffmpeg_in import ffmpeg_source
 from rankdef_cli.io.library_in import UnsupportedError, library_source
 from rankdef_cli.io.metadata import read_metadata
+from rankdef_cli.io.raw_in import Raw, raw_source
 from rankdef_cli.io.riff import MAGICS, Riff
 from rankdef_cli.io.source import MAX_CHANNELS, Source, within_limits
 from rankdef_cli.io.takes import Take, expand, join_files, take_name
@@ -23,10 +24,14 @@ from rankdef_cli.io.wav_header import read_header
 from rankdef_cli.io.wav_in import wav_source
 
 __all__ = ["Source", "array_source", "open_source"]
+_OTHER_MAGICS = (b"fLaC", b"OggS", b"FORM", b"caff", b".snd")
 
 
 @contextmanager
-def open_source(take: Take, warn: Warn, *, limits: bool = True) -> Iterator[Source]:
+def open_source(
+    take: Take, warn: Warn, raw: Raw | None = None, *, limits: bool = True
+) -> Iterator[Source]:
+    """`raw` describes the files that have no header."""
     with ExitStack() as stack:
         name, paths = take_name(take), expand(take)
         if len(paths) > MAX_CHANNELS:
@@ -34,7 +39,7 @@ def open_source(take: Take, warn: Warn, *, limits: bool = True) -> Iterator[Sour
                 f"{name}: {len(paths)} files, and the limit is {MAX_CHANNELS} channels; "
                 "name those of one take"
             )
-        parts = [_open_file(path, stack, warn) for path in paths]
+        parts = [_open_file(path, raw, stack, warn) for path in paths]
         source = parts[0] if len(parts) == 1 else join_files(name, parts)
         yield within_limits(source) if limits else source
 
@@ -60,21 +65,11 @@ def array_source(samples: Any, rate: int) -> Source:
     return within_limits(Source("samples", int(rate), array.shape[1], "DOUBLE", len(array), read))
 
 
-def _open_file(path: str, stack: ExitStack, warn: Warn) -> Source:
+def _open_file(path: str, raw: Raw | None, stack: ExitStack, warn: Warn) -> Source:
     name = "standard input" if path == "-" else path
     try:
         data = ByteReader(_binary_file(path, stack), stack)
-        magic = data.at(0, 4)
-        if not magic:
-            raise RecordingError("it is empty; check the step that wrote it")
-        if magic not in MAGICS or data.at(8, 4) == b"AVI ":
-            return _decoded(name, path, data, stack, warn)
-        riff = Riff(data)
-        header = read_header(riff)
-        if header.subtype:
-            return wav_source(name, riff, header, header.subtype, warn)
-        late = read_metadata(riff, riff.chunks(riff.padded(header.samples)))
-        return replace(_decoded(name, path, data, stack, warn), metadata=header.metadata | late)
+        return replace(_parsed(name, path, data, raw, stack, warn), piped=not data.is_file)
     except OSError as error:
         if error.filename not in (path, None):  # a temporary file, or ffmpeg
             raise RankdefError(f"{name}: {error.filename}: {error.strerror}") from error
@@ -82,6 +77,32 @@ def _open_file(path: str, stack: ExitStack, warn: Warn) -> Source:
         raise RankdefError(f"{name}: cannot read it ({error.strerror}); {remedy}") from error
     except RecordingError as error:
         raise RankdefError(f"{name}: {error}") from error
+
+
+def _parsed(
+    name: str, path: str, data: ByteReader, raw: Raw | None, stack: ExitStack, warn: Warn
+) -> Source:
+    magic = data.at(0, 4)
+    if not magic:
+        raise RecordingError("it is empty; check the step that wrote it")
+    if raw:
+        if magic not in (*MAGICS, *_OTHER_MAGICS):
+            return raw_source(name, data, raw, warn)
+        source = _parsed(name, path, data, None, stack, warn)
+        if (source.rate, source.channels) != (raw.rate, raw.channels):
+            raise RecordingError(
+                f"it has a header, for {source.channels} channels at {source.rate} Hz; "
+                "leave out the --raw options"
+            )
+        return source
+    if magic not in MAGICS or data.at(8, 4) == b"AVI ":
+        return _decoded(name, path, data, stack, warn)
+    riff = Riff(data)
+    header = read_header(riff)
+    if header.subtype:
+        return wav_source(name, riff, header, header.subtype, warn)
+    late = read_metadata(riff, riff.chunks(riff.padded(header.samples)))
+    return replace(_decoded(name, path, data, stack, warn), metadata=header.metadata | late)
 
 
 def _binary_file(path: str, stack: ExitStack) -> IO[bytes]:
@@ -101,6 +122,7 @@ def _decoded(name: str, path: str, data: ByteReader, stack: ExitStack, warn: War
     except UnsupportedError as error:
         if not containers.worth_ffmpeg(path, data.at(0, containers.HEAD_BYTES)):
             raise RecordingError(
-                f"not audio that can be read ({error}); convert it to WAV with ffmpeg"
+                f"not audio that can be read ({error}); convert it to WAV with ffmpeg, "
+                "or if it has no header, give --raw-rate and --raw-channels"
             ) from error
     return ffmpeg_source(name, path, data, stack, warn)

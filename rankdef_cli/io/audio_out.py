@@ -33,6 +33,7 @@ FORMATS = {
     ".aif": "AIFF",
     ".aiff": "AIFF",
 }
+_HEADERLESS = (".raw", ".pcm")
 _LIMITED = {
     "FLAC": ("PCM_U8", "PCM_16", "PCM_24"),
     "AIFF": ("PCM_U8", "PCM_16", "PCM_24", "PCM_32"),
@@ -42,11 +43,16 @@ SIGNATURE = "enhanced by rankdef"  # near the start of an output, so that a re-r
 Write = Callable[[Array], None]
 
 
-def container_of(path: str) -> str:
+def container_of(path: str, *, raw: bool = False) -> str:
+    """`raw` asks for no header, which a file's extension must agree with."""
     extension = os.path.splitext(path)[1].lower()
+    if raw if is_stream(path) or not extension else extension in _HEADERLESS:
+        return "RAW"
+    if raw:
+        raise SettingsError(f"{path}: --raw-out writes no header; name it .raw or .pcm")
     if extension not in FORMATS and not is_stream(path):
         raise SettingsError(
-            f"{path}: cannot write {extension}; use .wav, .flac, .w64, .rf64 or .aiff"
+            f"{path}: cannot write {extension}; use .wav, .flac, .w64, .rf64, .aiff or .raw"
         )
     return FORMATS.get(extension, "WAV")
 
@@ -65,11 +71,21 @@ def output_subtype(path: str, asked: str | None, original: str) -> str:
 
 @contextmanager
 def audio_writer(
-    outputs: Outputs, path: str, source: Source, subtype: str, warn: Warn, mark: str = SIGNATURE
+    outputs: Outputs,
+    path: str,
+    source: Source,
+    subtype: str,
+    warn: Warn,
+    mark: str = SIGNATURE,
+    *,
+    raw: bool = False,
 ) -> Iterator[Write]:
     """`mark` is the signature of a WAV file, in 28 bytes at most."""
-    container = container_of(path)
-    if container in ("WAV", "RF64"):
+    container = container_of(path, raw=raw)
+    if container == "RAW":
+        writer = _raw_writer(outputs.open(path, live=True), subtype)
+        _warn_lost(source.metadata, "headerless PCM", warn)
+    elif container in ("WAV", "RF64"):
         file = outputs.open(path, live=True)
         writer = _wav_writer(file, source, subtype, container == "RF64", mark, warn)
     else:
@@ -138,6 +154,15 @@ def wav_head(
             sizes = (total, data)
     riff_size, data_size = (struct.pack("<I", size) for size in sizes)
     return magic + riff_size + b"WAVE" + reserved + chunks + b"data" + data_size
+
+
+@contextmanager
+def _raw_writer(file: IO[bytes], subtype: str) -> Iterator[Write]:
+    def write(quantised: Array) -> None:
+        file.write(encode(quantised, subtype))
+        file.flush()
+
+    yield write
 
 
 @contextmanager

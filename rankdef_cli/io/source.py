@@ -25,6 +25,7 @@ class Source:
     # WAV chunks for the output. Those that follow the samples on a pipe join at the end.
     metadata: Mapping[bytes, bytes] = field(default_factory=dict)
     uneven: bool = False  # it is made of files of different lengths
+    piped: bool = False  # it may be arriving in real time, and cannot be read again
 
     @property
     def bext(self) -> bytes | None:

@@ -12,6 +12,7 @@ from rankdef_cli.errors import Warnings, naming
 from rankdef_cli.findings import Findings, named
 from rankdef_cli.io.audio_in import open_source
 from rankdef_cli.io.outputs import Outputs, check_distinct
+from rankdef_cli.io.raw_in import Raw
 from rankdef_cli.plan import files_read, make_plan
 from rankdef_cli.results.plot import Overview, check_plot_name
 from rankdef_cli.results.psds import PsdEstimator
@@ -27,7 +28,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
     if plot:
         check_plot_name(plot)
         check_distinct([plot], files_read(name, settings))
-    with naming(name), open_source(name, warn) as source, Outputs() as outputs:
+    with naming(name), open_source(name, warn, Raw.of(settings)) as source, Outputs() as outputs:
         plan = make_plan(source, settings, psds=bool(plot))
         squares, peaks, clipped = np.zeros((3, source.channels))
 

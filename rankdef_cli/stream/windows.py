@@ -14,6 +14,7 @@ from rankdef_cli.channels.preparation import Preparer
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.io.audio_in import Source
+from rankdef_cli.io.raw_in import Raw
 from rankdef_cli.learn.window import Window
 from rankdef_cli.parallel import Workers
 from rankdef_cli.plan import Plan, check_length, read_noise_file
@@ -199,7 +200,8 @@ def open_windows(
         blocks(), [(round(max(a, b - each) * stft.rate), round(b * stft.rate)) for a, b in spans]
     )
     if settings.noise_file:
-        clips.append(NoiseClip(read_noise_file(settings.noise_file, source, plan, each, warn)))
+        noise = read_noise_file(settings.noise_file, source, plan, each, Raw.of(settings), warn)
+        clips.append(NoiseClip(noise))
     return WindowReader(
         SampleBuffer(stream, len(rows), stft, spool=learned),
         workers,
