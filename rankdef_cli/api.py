@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,15 +13,16 @@ from rankdef_cli import pipeline
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RankdefWarning, SettingsError, Warnings, naming, printable
 from rankdef_cli.findings import Findings, named
-from rankdef_cli.io.audio_in import array_source, open_source
+from rankdef_cli.io.audio_in import Source, array_source, open_source
 from rankdef_cli.io.audio_out import audio_writer, container_of, output_subtype
 from rankdef_cli.io.config import config_path, load_settings
-from rankdef_cli.io.outputs import Outputs, check_distinct
+from rankdef_cli.io.live_in import ended_gently
+from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
 from rankdef_cli.io.overwrite import check_replaceable
 from rankdef_cli.io.raw_in import Raw
 from rankdef_cli.io.takes import Take, take_name
 from rankdef_cli.io.tracks import Tracks, check_apart
-from rankdef_cli.plan import files_read, make_plan
+from rankdef_cli.plan import check_causal, files_read, make_plan
 from rankdef_cli.results.dump import PsdDump
 from rankdef_cli.results.plot import Overview, check_plot_name
 from rankdef_cli.results.psds import PsdEstimator
@@ -106,10 +108,17 @@ def _issue(warn: Warnings) -> None:
         warnings.warn(printable(message), RankdefWarning, stacklevel=3)
 
 
+def _keeping(source: Source, job: Job, settings: Settings) -> AbstractContextManager[Source]:
+    if not (settings.live and source.piped):
+        return nullcontext(source)
+    return ended_gently(source, holding=not is_stream(job.target))
+
+
 def run_job(
     job: Job, settings: Settings, warn: Warnings, progress: Progress | None = None
 ) -> tuple[Findings, dict[str, Any]]:
     container_of(job.target, raw=settings.raw_out)
+    check_causal(settings, split=job.split, turns=job.turns, dump_psd=job.dump_psd, plot=job.plot)
     check_distinct(job.outputs, files_read(job.source, settings))
     check_apart(job.folders, [*job.outputs, *files_read(job.source, settings)])
     if job.turns == "":
@@ -120,7 +129,8 @@ def run_job(
         check_replaceable(job.outputs, job.source)
     with (
         naming(job.name),
-        open_source(job.source, warn, Raw.of(settings)) as source,
+        open_source(job.source, warn, Raw.of(settings)) as opened,
+        _keeping(opened, job, settings) as source,
         Outputs() as outputs,
     ):
         plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _BAND = 1200.0  # Hz over which a learned Model's postfilter pools the SNR
+Lasts = dict[tuple[int, int], Array]  # the last averages, by place and by the first bin of a band
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,12 @@ def _design(model: Model, place: int, settings: Settings) -> Estimator:
     return MaximumLikelihood.design(steering, model.coherence, basis, blocking=blocking)
 
 
-def limit_beam(beam: Array, spectra: Array, model: Model) -> None:
+def limit_beam(beam: Array, spectra: Array, array_gain: float) -> None:
     """Keep it within 6 dB of what the microphones' power allows, in place.
 
     After a cut the predictor subtracts an echo that never comes, which would be a burst.
     """
-    ceiling = energy(spectra) * (4 / model.array_gain)
+    ceiling = energy(spectra) * (4 / array_gain)
     beam *= np.sqrt(ceiling / np.maximum(power(beam), ceiling + TINY))
 
 
@@ -70,7 +72,7 @@ class Postfilter:
     def __init__(self, model: Model, stft: Stft, settings: Settings) -> None:
         self.model, self._settings = model, settings
         self._band = round(_BAND * stft.size / stft.rate)
-        self._previous_snr = np.zeros(model.steering.shape[1], np.float32)
+        self.previous_snr = np.zeros(model.steering.shape[1], np.float32)
 
     def __call__(self, beam: Array, speech: Array, residual: Array, beam_noise: Array) -> Array:
         """The gain for the next frames of a beam, given φ_S, φ_RE and its noise in the pauses."""
@@ -85,8 +87,8 @@ class Postfilter:
         beam, learned = power(beam), settings.model == "learned"
         if learned:
             residual = discount_leakage(residual, speech, beam_noise)
-        gain, self._previous_snr = decision_directed_gain(
-            beam, residual, self._previous_snr, beta=settings.beta, floor=floor
+        gain, self.previous_snr = decision_directed_gain(
+            beam, residual, self.previous_snr, beta=settings.beta, floor=floor
         )
         return band_gain(gain, beam / residual, width=self._band, floor=floor) if learned else gain
 
@@ -124,38 +126,39 @@ class WienerFilter:
         start, places = count - frames, np.flatnonzero(shares.any(1)).tolist()
         errors = np.empty((bins * self._with_errors, frames, mics), spectra.dtype)
         weights = np.empty((len(places), bins, frames), np.float32)
-        lasts: list[dict[int, Array]] = [{} for _ in shares]
-
-        def estimate(band: slice, place: int, error: Array) -> Estimates:
-            def average(products: Array) -> Array:
-                known = self._averages[place]
-                last = 0.0 if known is None else known[:, band]
-                means = smooth(products, self._settings.alpha, last)
-                lasts[place][band.start] = means[..., -1].copy()
-                return means
-
-            return self._estimators[place](error, band, average, self._with_noise)
+        lasts: Lasts = {}
 
         def estimate_band(band: slice) -> tuple[Estimates, Array]:
             error = predictor.of(band).error(spectra[band], start)
             if self._with_errors:
                 errors[band] = error
             mixed, beam_noise, weights[:, band] = self._mix(
-                partial(estimate, band), error, shares, band
+                partial(self._estimate, lasts, band), error, shares, band
             )
             if predictor.coefficients.size or self._settings.model == "learned":
-                limit_beam(mixed.beam, spectra[band, start:], self.model)
+                limit_beam(mixed.beam, spectra[band, start:], self.model.array_gain)
             return mixed, beam_noise
 
         bands = self._workers.split(estimate_band, bins, frames * mics)
-        for place, last in enumerate(lasts):
-            if last:
-                self._averages[place] = np.hstack([last[first] for first in sorted(last)])
+        self._keep(lasts)
         estimates = Estimates.joined([part for part, _ in bands])
         noise = np.concatenate([noise for _, noise in bands])
         gain = self._postfilter(estimates.beam, estimates.speech_psd, estimates.residual_psd, noise)
         by_place = dict(zip(places, weights, strict=True))
         return Filtered(estimates, gain, estimates.beam * gain, by_place, self._beam_noise, errors)
+
+    def _estimate(self, lasts: Lasts, band: slice, place: int, error: Array) -> Estimates:
+        def average(products: Array) -> Array:
+            known = self._averages[place]
+            means = smooth(products, self._settings.alpha, 0.0 if known is None else known[:, band])
+            lasts[place, band.start] = means[..., -1].copy()
+            return means
+
+        return self._estimators[place](error, band, average, self._with_noise)
+
+    def _keep(self, lasts: Lasts) -> None:
+        for place, keys in groupby(sorted(lasts), lambda key: key[0]):
+            self._averages[place] = np.hstack([lasts[key] for key in keys])
 
     def _mix(
         self, estimate: Callable[[int, Array], Estimates], error: Array, shares: Array, band: slice

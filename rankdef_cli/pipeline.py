@@ -3,7 +3,8 @@
     read → channels → STFT → predictor → PSD estimates → Wiener filter → inverse STFT → write
                         └→ learn a Model from a bounded window ┘
 
-`paper` and `default` differ only in where the Model's parts come from.
+`paper` and `default` differ only in where the Model's parts come from. `live` has the same
+parts, and takes a block at a time with a Model from the past.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,12 +12,11 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from rankdef_cli.channels.alignment import ACOUSTIC
+from rankdef_cli.channels.alignment import acoustic_delay
 from rankdef_cli.channels.missing import Expected
 from rankdef_cli.channels.notes import Notes
 from rankdef_cli.channels.preparation import Preparer
 from rankdef_cli.channels.unchanged import Unchanged
-from rankdef_cli.dsp.acoustics import SPEED_OF_SOUND
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RecordingError, Warn
@@ -24,6 +24,7 @@ from rankdef_cli.findings import Findings
 from rankdef_cli.io.audio_in import Source
 from rankdef_cli.learn.direction import Locator
 from rankdef_cli.learn.roster import Roster
+from rankdef_cli.live.stream import run_live
 from rankdef_cli.mixing import Filters, Observer
 from rankdef_cli.parallel import start_workers
 from rankdef_cli.plan import Plan
@@ -48,6 +49,24 @@ def run(
     tracks: AddSound | None = None,
 ) -> Findings:
     """Enhance `source`, passing the samples to `write`, and each talker's own to `tracks`."""
+    if settings.live:
+        findings = run_live(source, plan, settings, write or (lambda _: None), warn)
+    else:
+        findings = _run_by_windows(source, plan, settings, write, warn, observers, tracks)
+    if source.uneven and findings.groups:
+        warn("its files differ in length and share no sound; check that they are one take")
+    return findings
+
+
+def _run_by_windows(
+    source: Source,
+    plan: Plan,
+    settings: Settings,
+    write: Callable[[Array], None] | None,
+    warn: Warn,
+    observers: Sequence[Observer],
+    tracks: AddSound | None,
+) -> Findings:
     stft, findings = plan.stft, Findings(lead_in=settings.lead_in)
     notes = Notes(plan.rows, stft.rate, settings, findings, warn)
     with start_workers(settings.threads) as workers:
@@ -98,8 +117,6 @@ def run(
     findings.samples = reader.buffer.length
     listener.describe(findings, roster.kin)
     notes.finish()
-    if source.uneven and findings.groups:
-        warn("its files differ in length and share no sound; check that they are one take")
     if not findings.used:
         warn("the recording is digital silence, and so is the output")
     return findings
@@ -122,10 +139,9 @@ def _passages(
     reader: WindowReader, plan: Plan, notes: Notes, roster: Roster, *, split: bool
 ) -> Iterator[Passage]:
     settings, findings, warn = notes.settings, notes.findings, notes.warn
-    locator, acoustic = None, ACOUSTIC
+    locator, acoustic = None, acoustic_delay(plan.positions)
     if plan.positions is not None:
         locator = Locator(plan.positions, plan.stft.frequencies, settings)
-        acoustic += float(np.linalg.norm(np.ptp(plan.positions, axis=0))) / SPEED_OF_SOUND
     if locator and settings.model == "geometry":
         unchanged = Unchanged(notes, acoustic)
         segments = geometric_segments(reader, unchanged, locator, settings, findings, warn)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.errors import RankdefError, RecordingError, Warn
+from rankdef_cli.errors import RankdefError, RecordingError, SettingsError, Warn
 from rankdef_cli.io.audio_in import Source, open_source
 from rankdef_cli.io.geometry import load_geometry
 from rankdef_cli.io.memory import memory_limit
@@ -20,6 +20,10 @@ _SPEECH_TOP = 16000.0  # Hz; a learned Model ends here
 _MIN_FRAME_LENGTHS = 8
 _FRAMES_AT_ONCE = 480  # the most that the filter takes
 _BASE_BYTES = 200e6  # Python, its libraries and a window
+_HINDSIGHT = {
+    **dict.fromkeys(("split", "turns"), "a talker is known only seconds after they begin"),
+    **dict.fromkeys(("dump_psd", "plot"), "reverberation is told from noise by what follows"),
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,16 @@ class Plan:
 def files_read(source: Take, settings: Settings) -> list[str]:
     noise = expand(settings.noise_file) if settings.noise_file else []
     return [*expand(source), *noise, *filter(None, [settings.array])]
+
+
+def check_causal(settings: Settings, **asked: object) -> None:
+    """Refuse the outputs, by their options' names, that a live run cannot give."""
+    for name, value in asked.items():
+        if settings.live and value not in (None, False) and name in _HINDSIGHT:
+            raise SettingsError(
+                f"--{name.replace('_', '-')} cannot be causal, as {_HINDSIGHT[name]}; "
+                "record to a file, and give that to --config default"
+            )
 
 
 def make_plan(source: Source, settings: Settings, *, psds: bool = False) -> Plan:
@@ -129,7 +143,9 @@ def check_length(samples: int, stft: Stft, settings: Settings) -> None:
         samples / stft.rate,
         max(MIN_SECONDS, _MIN_FRAME_LENGTHS * stft.size / stft.rate),
     )
-    if seconds < needed:
+    if not samples and settings.live:
+        raise RecordingError("it holds no samples; check the step that wrote it")
+    if seconds < needed and not settings.live:
         raise RecordingError(
             f"too short to learn from: {seconds:.3f} s, and at least {needed:g} s is needed; "
             "give a longer recording"

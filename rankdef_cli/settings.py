@@ -16,7 +16,7 @@ from rankdef_cli.errors import SettingsError
 ESTIMATORS = ("non-blocking-ml", "blocking-ml", "non-blocking-ls", "blocking-ls")
 POSTFILTERS = ("direct", "decision-directed", "none")
 SUBTYPES = ("PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAW", "ULAW")
-# Headerless input, by PulseAudio's name: its encoding, its byte order, and ALSA's and ffmpeg's names.
+# Headerless input, by PulseAudio's name: its encoding, byte order, and names in ALSA and ffmpeg.
 RAW_FORMATS = {
     "s16le": ("PCM_16", "<", "s16_le", "s16"),
     "s16be": ("PCM_16", ">", "s16_be"),
@@ -233,6 +233,7 @@ class Settings:
         "",
         "Where steering and coherence come from.",
     )
+    live: bool = _option(False, _flag, None, "", "Filter each block as it arrives.")
     loading: float = _option(1e-6, number(1e-9, 1), None, "", "Added to the coherence's diagonal.")
     passes: int = _option(4, number(1, 10, int), None, "", "Rounds of learning for a new Model.")
     fit_seconds: float = _option(
@@ -282,6 +283,16 @@ class Settings:
         if self.channels and self.reference and self.reference not in self.channels:
             raise SettingsError(
                 f"--reference {self.reference} is not in --channels; choose one that is"
+            )
+        if self.live and self.model == "geometry":
+            raise SettingsError(
+                'live learns its Model, so it cannot have model = "geometry"; '
+                "--config paper is causal when given --doa and --lead-in"
+            )
+        if self.live and self.noise:
+            raise SettingsError(
+                "--noise lies ahead in the stream, which a live run cannot read; "
+                "give --lead-in or --noise-file"
             )
         layout = (self.raw_rate, self.raw_channels)
         if (any(layout) or self.raw_format) and not all(layout):

@@ -16,7 +16,7 @@ LAYERS = [
     ["api"],
     ["results", "evaluation"],
     ["pipeline"],
-    ["mixing", "talkers"],
+    ["mixing", "talkers", "live"],
     ["stream", "filtering"],
     ["learn", "plan"],
     ["channels", "io"],

@@ -11,7 +11,7 @@ from rankdef_cli.io.job_list import Entry, check_unique
 from rankdef_cli.io.outputs import check_distinct
 from rankdef_cli.io.takes import expand
 from rankdef_cli.io.tracks import check_apart, first_track
-from rankdef_cli.plan import files_read
+from rankdef_cli.plan import check_causal, files_read
 from rankdef_cli.settings import Settings
 
 SIDE_EXTENSIONS = {
@@ -38,6 +38,7 @@ def plan_jobs(
 
     Clashes between them stop the whole batch.
     """
+    check_causal(settings, **dict.fromkeys(sides, True))
     check_unique(entries)
     root, jobs, failed = os.path.realpath(out_dir), [], []
     for entry in entries:

@@ -8,6 +8,7 @@ import numpy as np
 from rankdef_cli.channels.clock import Clock, Cut, cut_blocks
 from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, near_one
 from rankdef_cli.dsp import delays
+from rankdef_cli.dsp.acoustics import SPEED_OF_SOUND
 from rankdef_cli.dsp.linalg import phases
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.parallel import Workers
@@ -26,6 +27,12 @@ _RECURS = 0.6  # how much better than by chance the blocks add up; chance itself
 _PROOFS = ((1.1, 0.04), (1.02, 0.005), (0.0, 0.005))
 
 Link = tuple[int, int]  # two rows that hear the same sound
+
+
+def acoustic_delay(positions: Array | None) -> float:
+    """The seconds by which the channels of one array can differ."""
+    size = 0.0 if positions is None else float(np.linalg.norm(np.ptp(positions, axis=0)))
+    return ACOUSTIC + size / SPEED_OF_SOUND
 
 
 def connected(links: Iterable[Link], count: int) -> Array:
@@ -81,6 +88,10 @@ class Aligner:
     order: Sequence[int]
     acoustic: float = ACOUSTIC
     workers: Workers = field(default_factory=Workers)
+    moves: bool = (
+        True  # or else it only notes in `lags` what it would have done to the last samples
+    )
+    lags: dict[int, Clock] = field(default_factory=dict)
     clocks: dict[int, Clock] = field(default_factory=dict)
     _settled: set[int] = field(default_factory=set)
     _held: dict[int, Array] = field(default_factory=dict)  # a drifting row's cross-spectrum
@@ -138,6 +149,9 @@ class Aligner:
                     links.append((other, row))
                     break
             changes.setdefault(row, Clock())
+        if not self.moves:
+            self.lags = {row: x for first, x in changes.items() for row in recorders[first]}
+            return samples, coarse, links
         self._settled |= {row for _, row in links}
         moved = False
         for first, change in changes.items():

@@ -28,6 +28,7 @@ class Grouper:
 
     notes: Notes
     reference: int | None  # the row that was asked for
+    faulty: set[int] = field(default_factory=set)  # in the last window
     _levellers: list[Leveller] = field(default_factory=list)
     _spoken: list[set[int]] = field(default_factory=list)
 
@@ -35,8 +36,11 @@ class Grouper:
         self, rows: list[int], links: list[Link], samples: Array, screen: Screen, lacking: Extents
     ) -> list[list[int]]:
         """Those that hold speech or once did, or else the largest. The main one comes first."""
-        groups = screen.groups(rows, links)
-        kept = [group for group in groups if self._has_spoken(group, screen)] or groups[:1]
+        groups, self.faulty = screen.groups(rows, links), set()
+        kept = [group for group in groups if self._has_spoken(group, screen)]
+        if not kept and self.notes.settings.live:  # hiss alone does not show who will hear speech
+            groups = [rows]
+        kept = kept or groups[:1]
         for row in (row for group in groups if group not in kept for row in group):
             self.notes.silent(row, UNRELATED)
         kept.sort(key=lambda group: self.reference not in group)
@@ -57,6 +61,7 @@ class Grouper:
         frames = screen.coarse.within(common_part(lacking, group, samples.shape[1]))
         frames &= screen.coarse.sound[:, group].any(1)
         faults = screen.during(frames).faults(group, samples)
+        self.faulty |= faults.keys()
         for row, fault in sorted(faults.items()):
             self.notes.fault(row, fault)
         return [row for row in group if row not in faults]

@@ -4,13 +4,14 @@ The microphones hear a loopback, but it hears nothing of them. That sets it apar
 microphone, which every talker bleeds into, and from a call's far side, which nobody hears.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, near_one, unlike_most
 from rankdef_cli.channels.speech import is_speech, voiced_frames
-from rankdef_cli.dsp.echo import echo_in, fit_echo, lagged
+from rankdef_cli.dsp.echo import AHEAD, echo_in, fit_echo, lagged
 from rankdef_cli.dsp.linalg import TINY, phases, power
 from rankdef_cli.dsp.smoothing import blur, moving_mean
 from rankdef_cli.dsp.stft import Stft
@@ -40,22 +41,60 @@ def _taps(stft: Stft, frames: int, inputs: int) -> int:
     return int(np.clip(frames // (_FRAMES_A_TAP * inputs), 5, stft.frames_in(_ECHO)))
 
 
+@dataclass(frozen=True, eq=False)
+class Echo:
+    """The filters from the rows `played` to the rows `mics`, (bins, taps * played, mics)."""
+
+    played: list[int]
+    mics: list[int]
+    responses: Array
+
+    def cancel(self, spectra: Array, past: Array) -> tuple[Array, Array]:
+        """The newest frames of all rows without the echo, and the next `past` of the playback.
+
+        The filters must have been fitted with no frames ahead.
+        """
+        (bins, count, _), width = spectra.shape, len(self.played)
+        needed = self.responses.shape[1] - width
+        past = np.hstack([np.zeros((bins, max(needed - past.shape[1], 0))), past])
+        played = np.hstack([past[:, -needed:], spectra.take(self.played, 2).reshape(bins, -1)])
+        inputs = sliding_window_view(played, needed + width, axis=1)[:, ::width]
+        left, heard = spectra.copy(), spectra.take(self.mics, 2)
+        left[..., self.mics] -= echo_in(heard, inputs, self.responses)
+        return left, played[:, count * width :]
+
+    def beside(self, earlier: "Echo | None") -> "Echo":
+        """With the `earlier` filters in the bins where too little was played to fit one."""
+        if not earlier or (earlier.played, earlier.mics) != (self.played, self.mics):
+            return self
+        if earlier.responses.shape != self.responses.shape:
+            return self
+        fitted = self.responses.any((1, 2), keepdims=True)
+        return replace(self, responses=np.where(fitted, self.responses, earlier.responses))
+
+
 def cancelled(
-    pieces: list[Array], played: list[int], mics: list[int], rate: int, workers: Workers
-) -> list[Array]:
+    pieces: list[Array],
+    played: list[int],
+    mics: list[int],
+    stft: Stft,
+    ahead: int,
+    workers: Workers,
+) -> tuple[list[Array], Echo]:
     """The rows `mics` of each piece without the echo of the rows `played`. The first is fitted."""
-    stft, size = _stft(rate), near_one(pieces[0])[1]
+    size = near_one(pieces[0])[1]
     sources, echoes = (  # what is heard is overwritten by the echo in it
         [_spectra((piece[rows] / size).astype(np.float32, copy=False), stft) for piece in pieces]
         for rows in (played, mics)
     )
     heard = echoes[0]
     taps = _taps(stft, heard.shape[1], len(played))
+    responses = np.empty((len(heard), taps * len(played), len(mics)), heard.dtype)
 
     def estimate(band: slice) -> None:
         for b in range(band.start, band.stop):
-            inputs = [lagged(source[b], taps) for source in sources]
-            response = fit_echo(inputs[0], heard[b])
+            inputs = [lagged(source[b], taps, ahead) for source in sources]
+            response = responses[b] = fit_echo(inputs[0], heard[b])
             for echo, lags in zip(echoes, inputs, strict=True):
                 echo[b] = echo_in(echo[b], lags, response)
 
@@ -65,7 +104,7 @@ def cancelled(
         for index, row in enumerate(result):
             sound = stft.synthesise(echo[..., index], np.zeros(stft.history))[0]
             row -= sound[stft.history :][: len(row)].astype(row.dtype) * size * (row != 0)
-    return results
+    return results, Echo(played, mics, responses)
 
 
 def _echo_and_bleed(sources: Array, mic: Array, rate: int) -> tuple[float, float]:
@@ -97,6 +136,8 @@ class LoopbackFinder:
     found: list[int] = field(default_factory=list)
     searching: bool = True
     _microphones: set[int] = field(default_factory=set)
+    live: Stft | None = None  # that of a stream, for which `echo` is then causal
+    echo: Echo | None = None
 
     def cancel(self, pieces: list[Array], coarse: Coarse, rows: list[int], related: Array) -> bool:
         """In place, among `rows`, whose pairs may be `related`. False if there is no loopback."""
@@ -107,9 +148,11 @@ class LoopbackFinder:
             mics = [row for row in rows if row not in played]
             if not played or not mics:
                 continue
-            results = cancelled(pieces, played, mics, self.rate, self.workers)
+            stft, ahead = (self.live, 0) if self.live else (_stft(self.rate), AHEAD)
+            results, echo = cancelled(pieces, played, mics, stft, ahead, self.workers)
             if played is known or self._leaves_a_talker(pieces[0][new], results[0]):
                 self.found += [row for row in played if row not in known]
+                self.echo = echo.beside(self.echo)
                 for piece, result in zip(pieces, results, strict=True):
                     piece[mics] = result
                 return True

@@ -88,11 +88,18 @@ class Notes:
         found = MissingSpeech(self.channels[row], round(start, 2), round(stop, 2))
         self.findings.missing_speech.append(found)
 
+    def forget_silent(self) -> None:
+        """A live stream is judged by its latest window, as the first ones are too short."""
+        self._silent.clear()
+
+    def tell_silent(self) -> None:
+        for row, reason in sorted(self._silent.items()):
+            if self.findings.used and row not in self._sides:
+                self.fault(row, reason)
+
     def finish(self) -> None:
         findings = self.findings
-        for row, reason in sorted(self._silent.items()):
-            if findings.used and row not in self._sides:
-                self.fault(row, reason)
+        self.tell_silent()
         if len(findings.used) == 1:
             self.warn(
                 "only one usable channel, so a single-channel filter; an array does far better"

@@ -20,6 +20,7 @@ from rankdef_cli.channels.missing import Expected, expected_speech, opens_with_s
 from rankdef_cli.channels.notes import DEAD, Notes
 from rankdef_cli.channels.screen import Screen, clipped_share
 from rankdef_cli.channels.speech import is_speech, voiced_frames
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.parallel import Workers
 
@@ -33,18 +34,29 @@ class Prepared:
     groups: list[ChannelMap]  # the main one first
     lacking: Extents
     expected: Expected | None
+    undecided: list[int]  # rows that are left out, and might yet hold speech of their own
 
 
 class Preparer:
-    def __init__(self, notes: Notes, mics: int, acoustic: float, workers: Workers) -> None:
-        """The rows after the first `mics` were given as loopbacks."""
+    def __init__(
+        self, notes: Notes, mics: int, acoustic: float, workers: Workers, live: Stft | None = None
+    ) -> None:
+        """The rows after the first `mics` were given as loopbacks.
+
+        A `live` stream, which has this STFT, can move no channel and look at no frame ahead.
+        """
         self._notes, self._mics, self._rate = notes, mics, notes.rate
         rows, settings = range(len(notes.channels)), notes.settings
         self._asked = {row for row in rows if notes.channels[row] == settings.reference}
         self._order = sorted(rows, key=lambda row: row not in self._asked)
-        self.aligner = Aligner(notes.rate, self._order, acoustic, workers)
-        self._loopbacks = LoopbackFinder(
-            notes.rate, workers, list(rows[mics:]), settings.loopback is None, set(self._asked)
+        self.aligner = Aligner(notes.rate, self._order, acoustic, workers, moves=not live)
+        self.loopbacks = LoopbackFinder(
+            notes.rate,
+            workers,
+            list(rows[mics:]),
+            settings.loopback is None,
+            set(self._asked),
+            live,
         )
         self._grouper = Grouper(notes, min(self._asked, default=None))
 
@@ -64,8 +76,8 @@ class Preparer:
         copies |= distorted
         rows = sorted(row for row in rows if row not in copies)
         related = connected(links, len(samples))
-        cancelled = self._loopbacks.cancel([samples, *noises], inside, rows, related)
-        played = [row for row in rows if row in self._loopbacks.found]
+        cancelled = self.loopbacks.cancel([samples, *noises], inside, rows, related)
+        played = [row for row in rows if row in self.loopbacks.found]
         copies |= processed_mixes(inside, [row for row in rows if row not in played], self._asked)
         mics = [row for row in rows if row not in played and row not in copies]
         if not low and mics and self.aligner.defer([*played, *copies], min(self._asked or mics)):
@@ -79,9 +91,9 @@ class Preparer:
             samples[row] = cut(slice(row, row + 1), low, high)[0]
         self._note(samples, dead, copies, distorted, voices)
         if not groups and not voices:
-            return Prepared(
-                samples, noises, [self._grouper.in_silence(samples, self._mics)], {}, None
-            )
+            silent = self._grouper.in_silence(samples, self._mics)
+            return Prepared(samples, noises, [silent], {}, None, [])
+        groups = [self._in_step(group) for group in groups]
         maps = self._grouper.maps(groups + [[row] for row in voices], samples, coarse, copies)
         used = [row for group in groups for row in group]
         for row in {*used, *played} - set(voices):
@@ -94,20 +106,32 @@ class Preparer:
         def voiced_again(row: int) -> Array:  # from the recording, so that the samples can go
             return voiced_frames(clocks[row].read(cut, row, low, high), self._rate)
 
+        if not self.aligner.moves:
+            decided = {*used, *copies, *self.loopbacks.found, *self._grouper.faulty}
+            undecided = [row for row in range(self._mics) if row not in decided]
+            return Prepared(samples, noises, maps, lacking, None, undecided)
         homes = self._to_be_heard(mics, maps)
         expected = expected_speech(coarse, recorded, noises, homes, low, voiced_again)
-        return Prepared(samples, noises, maps, lacking, expected)
+        return Prepared(samples, noises, maps, lacking, expected, [])
+
+    def _in_step(self, group: list[int]) -> list[int]:
+        """Without the rows that a live stream would have had to move."""
+        lags, first = self.aligner.lags, min(group, key=self._order.index)
+        astray = [row for row in group if lags.get(row) != lags.get(first)]
+        for row in astray:
+            self._notes.fault(row, "out of step, which a live run cannot put right")
+        return [row for row in group if row not in astray]
 
     def _note(
         self, samples: Array, dead: list[int], copies: Copies, distorted: Copies, voices: list[int]
     ) -> None:
-        for row in set(dead) - set(self._loopbacks.found):
+        for row in set(dead) - set(self.loopbacks.found):
             self._notes.silent(row, DEAD)
         for row, parts in copies.items():
             share, first = (clipped_share(samples[one]) for one in (row, min(parts, default=row)))
             kind = "clipped " * (row in distorted or (len(parts) == 1 and share > 2 * first))
             self._notes.copy(row, sorted(parts), kind if all(parts.values()) else "processed ")
-        for row in self._loopbacks.found:
+        for row in self.loopbacks.found:
             self._notes.loopback(row, kept=row in voices)
 
     def _check_edges(self, cut: Cut, row: int, *, starts: bool, end: int) -> None:

@@ -58,7 +58,7 @@ def settings_options(without: Collection[str] = ()) -> Decorator:
     options = [
         option(
             "Method", "--config", default="default", metavar="NAME|FILE", type=PATH,
-            help="default, paper, fast, asr, or a TOML file. Flags win over it.",
+            help="default, paper, fast, asr, live, or a TOML file. Flags win over it.",
         )
     ]  # fmt: skip
     for name, field in OPTIONS.items():

@@ -50,15 +50,15 @@ def prediction_error(spectra: Array, predictor: Array, *, delay: int, start: int
     taps = predictor.shape[1] // mics
     if not taps:
         return spectra[:, start:]
-    rounds, first = -(-count // taps), start - delay - taps + 1
-    needed = (rounds + 1) * taps - 1
+    rounds, sets, first = -(-count // taps), min(taps, count), start - delay - taps + 1
+    needed = rounds * taps + sets - 1
     past = spectra[:, max(first, 0) : max(first + needed, 0)]
     if past.shape[1] < needed or past.strides[1:] != (mics * past.itemsize, past.itemsize):
         known, past = past, np.zeros((bins, needed, mics), spectra.dtype)
         past[:, max(-first, 0) :][:, : known.shape[1]] = known
     # Frames `taps` apart have pasts that do not overlap, so each such set is one plain matrix.
     across, frame, item = past.strides
-    pasts = as_strided(past, (bins, taps, rounds, taps * mics), (across, frame, taps * frame, item))
-    predicted = np.empty((bins, rounds, taps, mics), spectra.dtype)
+    pasts = as_strided(past, (bins, sets, rounds, taps * mics), (across, frame, taps * frame, item))
+    predicted = np.empty((bins, rounds, sets, mics), spectra.dtype)
     np.matmul(pasts, predictor[:, None], out=predicted.swapaxes(1, 2))
     return np.asarray(np.subtract(spectra[:, start:], predicted.reshape(bins, -1, mics)[:, :count]))

@@ -5,7 +5,7 @@ All arrays are (bins, frames).
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import raised
+from rankdef_cli.dsp.linalg import TINY, power, raised
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.types import Array
 
@@ -60,3 +60,12 @@ def discount_leakage(residual_psd: Array, speech_psd: Array, noise_psd: Array) -
     presence = raised(direct_gain(speech_psd, residual_psd, floor=0), 4)
     lowest = np.maximum(np.minimum(noise_psd / residual_psd, 1), 1e-6)
     return np.asarray(_MARGIN * residual_psd * np.exp(presence * np.log(lowest)))
+
+
+def with_treble(output: Array, heard: Array, treble: Array) -> Array:
+    """An `output` with the `treble` above it, at the gain that its top octave got over `heard`."""
+    if not len(treble):
+        return output
+    octave = slice(len(output) // 2, None)
+    after, before = (power(x[octave]).sum(0) for x in (output, heard))
+    return np.vstack([output, treble * np.sqrt(np.minimum(after, before) / (before + TINY))])

@@ -1,21 +1,26 @@
 """Work that a signal must not cut in two."""
 
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 _STOPPING = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 
 
 @contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold back the signals that stop a run until the block ends."""
+def uninterrupted(notice: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Hold back the signals that stop a run until the block ends. Each calls `notice` at once."""
     held: list[int] = []
     previous = {}
+
+    def hold(number: int, _: object) -> None:
+        held.append(number)
+        notice()
+
     with suppress(ValueError):  # only the main thread is ever interrupted
         for number in _STOPPING:
-            if signal.getsignal(number) is not None:  # a handler in C could not be put back
-                previous[number] = signal.signal(number, lambda number, _: held.append(number))
+            if signal.getsignal(number) not in (None, signal.SIG_IGN):  # None is a handler in C
+                previous[number] = signal.signal(number, hold)
     try:
         yield
     finally:

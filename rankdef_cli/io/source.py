@@ -32,18 +32,22 @@ class Source:
         return self.metadata.get(b"bext")
 
     def blocks(self, size: int) -> Iterator[Array]:
-        """The whole recording, checked for NaN and infinity."""
+        """The whole recording, `checked`."""
         position = 0
         while len(block := self.read(size)):
-            if not np.isfinite(block).all():
-                sample, channel = np.argwhere(~np.isfinite(block))[0]
-                raise RankdefError(
-                    f"{self.name}: {'NaN' if np.isnan(block[sample, channel]) else 'infinity'} at "
-                    f"{(position + sample) / self.rate:.3f} s in channel {channel + 1}; "
-                    "repair or cut out that part"
-                )
+            yield self.checked(block, position)
             position += len(block)
-            yield block
+
+    def checked(self, block: Array, position: int) -> Array:
+        """The samples from `position` on, unless they hold NaN or infinity."""
+        if not np.isfinite(block).all():
+            sample, channel = np.argwhere(~np.isfinite(block))[0]
+            raise RankdefError(
+                f"{self.name}: {'NaN' if np.isnan(block[sample, channel]) else 'infinity'} at "
+                f"{(position + sample) / self.rate:.3f} s in channel {channel + 1}; "
+                "repair or cut out that part"
+            )
+        return block
 
 
 def within_limits(source: Source) -> Source:

@@ -75,7 +75,7 @@ def learn(
     if previous:
         reused = replace(previous, heard=search.follow(previous.origin))
         serves = _serves(reused)
-        if serves and not _hears_a_newcomer(reused, window.stft):
+        if is_current(reused, window.stft):
             return reused
     sources = search.afresh(followed=serves)
     del search  # and its spectra
@@ -94,6 +94,11 @@ def learn(
             inherited, age = _inheritance(reused, sources), reused.age + 1
     fit = fit_model(window, sources, settings, workers, inherited)
     return Learned(fit, window.channels, sources, sources, age)
+
+
+def is_current(learned: Learned, stft: Stft) -> bool:
+    """Whether the Model explains all that is heard."""
+    return _serves(learned) and not _hears_a_newcomer(learned, stft)
 
 
 def _inheritance(learned: Learned, fresh: Sources) -> Predictors:

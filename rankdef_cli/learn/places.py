@@ -9,6 +9,7 @@ from rankdef_cli.dsp.linalg import TINY, as_real, covariance, energy, matvec, me
 from rankdef_cli.dsp.mixture import beam_powers, likelihood_ratios, mean_posteriors, posteriors
 from rankdef_cli.dsp.smoothing import moving_mean, smooth
 from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.dsp.tracking import onset_weights
 from rankdef_cli.dsp.types import Array
 
 _BLOCK = 0.256  # seconds whose onsets are taken to come from one place
@@ -20,20 +21,18 @@ MOST_PLACES = 10
 _POOLED = 6  # blocks that a proposed place is learned from
 _CLEARLY = 1.3  # times the fit of the places so far, since a proposal fits its own block by chance
 _WORTH_A_PLACE = 0.04  # the fit that it must add, where a block of pure direct sound has 1
-_RECENT = 0.036  # seconds that an onset is measured against
+RECENT = 0.036  # seconds that an onset is measured against
 _STEADY = 0.08  # seconds that an activity is averaged over
-_TURN = 0.3  # seconds that it is averaged over to say whose turn it is
-_NEARBY = 1.0  # seconds over which a pause is given to those who speak around it
+TURN = 0.3  # seconds that it is averaged over to say whose turn it is
+NEARBY = 1.0  # seconds over which a pause is given to those who speak around it
 _LEAST_SHARE = 0.21  # of the largest, below which a place is left out of a frame
 _SAME_PLACE = 0.7  # likeness of two steering vectors, from 0 by chance to 1
 _PATCHWORK = 0.5  # the same for a vector and, in each bin, the likelier of two others
 
 
 def _onsets(powers: Array, stft: Stft) -> Array:
-    """How surely each cell is a sound's first moment, which is its direct path. Noise is 1."""
-    recent = smooth(powers, float(np.exp(-1 / (_RECENT * stft.frame_rate))))
-    threshold = 2 * np.maximum(np.roll(recent, stft.frames_in(_RECENT / 2), axis=-1), 1.5)
-    return np.asarray(1 - threshold / np.maximum(powers, threshold))
+    recent = smooth(powers, float(np.exp(-1 / (RECENT * stft.frame_rate))))
+    return onset_weights(powers, np.roll(recent, stft.frames_in(RECENT / 2), axis=-1))
 
 
 def direct_weights(energies: Array, mics: int, loud: Array | float, stft: Stft) -> Array:
@@ -145,14 +144,19 @@ def active_frames(activity: Array, seconds: float, stft: Stft) -> Array:
 def frame_shares(activity: Array, stft: Stft) -> Array:
     """Each talker's share of each frame. A pause goes to whoever speaks nearest to it."""
     active = activity**0.5
-    near = active + 0.1 * moving_mean(active, stft.frames_in(_NEARBY)) + TINY
+    return shares_of(active, moving_mean(active, stft.frames_in(NEARBY)))
+
+
+def shares_of(active: Array, nearby: Array) -> Array:
+    """From the root of each place's activity, and its mean over the frames `nearby`."""
+    near = active + 0.1 * nearby + TINY
     shares = (near / near.max(0) - _LEAST_SHARE).clip(0)
     return np.asarray(shares / shares.sum(0), np.float32)
 
 
 def turn_holders(activity: Array, stft: Stft) -> Array:
     """The place whose turn each frame is in. A pause holds the echo of the turn before it."""
-    recent = moving_mean(activity, stft.frames_in(_TURN))
+    recent = moving_mean(activity, stft.frames_in(TURN))
     spoken = recent.max(0) >= 0.3 * np.quantile(recent.max(0), 0.9)
     latest = np.maximum.accumulate(np.where(spoken, np.arange(len(spoken)), spoken.argmax()))
     return np.asarray(recent.argmax(0)[latest])

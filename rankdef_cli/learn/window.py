@@ -1,6 +1,6 @@
 """A bounded part of the recording, screened and transformed for learning."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 
-_BAND = (200.0, 5500.0)  # Hz
+VOICE_BAND = (200.0, 5500.0)  # Hz
 _BINS, _MICS = 32, 8
 
 
@@ -39,10 +39,14 @@ class Window:
     def has_given_noise(self) -> bool:
         return bool((self.given & self.sound).any())
 
+    def untold(self) -> "Window":
+        """As if no noise had been given."""
+        return replace(self, sound=self.own, given=np.zeros_like(self.given))
+
     def sample(self, most_bins: int = _BINS) -> tuple[Array, Array, Array]:
         """A few bins and microphones, which are enough to tell who is heard, and their spectra."""
-        frequencies, top = self.stft.frequencies, min(_BAND[1], 0.45 * self.stft.rate)
-        inside = np.flatnonzero((frequencies >= _BAND[0]) & (frequencies <= top))
+        frequencies, top = self.stft.frequencies, min(VOICE_BAND[1], 0.45 * self.stft.rate)
+        inside = np.flatnonzero((frequencies >= VOICE_BAND[0]) & (frequencies <= top))
         picks, rows = (
             np.linspace(0, n - 1, min(n, most)).round().astype(int)
             for n, most in ((len(inside), most_bins), (self.spectra.shape[2], _MICS))

@@ -125,6 +125,12 @@ class SampleBuffer:
         self.reach(-(-high // self.stft.hop))
         return cut_blocks(self._held, rows, low, high)
 
+    def so_far(self) -> "SampleBuffer":
+        """What is held now, for another thread to read while this one goes on."""
+        copy = SampleBuffer(iter(()), self.mics, self.stft)
+        copy.length, copy.ended, copy._held = self.length, True, self._held.copy()
+        return copy
+
     def release(self, frame: int) -> None:
         """Frames before this one will not be asked for again."""
         while len(self._held) > 1 and self._held[1][0] <= self.span(frame, frame)[0] - self.lag:

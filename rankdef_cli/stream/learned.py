@@ -71,12 +71,14 @@ def learned_passages(
         return _segments(window, low, high, learned, talkers, reader.workers if split else None)
 
     for first, stop, done, until in reader.spans(reach(reader.buffer.stft, 1, settings)):
-        windows, expected = reader.read(first, stop, preparer)
+        windows, prepared = reader.read(first, stop, preparer)
+        expected = prepared.expected
+        del prepared  # and its samples
         if not checked and windows[0].undecided.any():
             checked = True
             if not check_given_noise(windows[0], settings, warn):
                 reader = replace(reader, noise_spans=(), noise_clips=())
-                windows = [replace(x, sound=x.own, given=np.zeros_like(x.given)) for x in windows]
+                windows = [x.untold() for x in windows]
         insist = until == stop or len(windows) > 1
         main, *others = (segments(x, done, until, x is windows[0], insist) for x in windows)
         yield Passage(main, others, expected, last=until == stop)

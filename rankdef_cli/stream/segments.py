@@ -7,8 +7,8 @@ import numpy as np
 
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.channels.missing import Expected
-from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp.wiener import with_treble
 from rankdef_cli.learn.model import Model, Predictor, idle_model
 from rankdef_cli.learn.rivals import Rivals
 from rankdef_cli.learn.window import Window
@@ -42,13 +42,8 @@ class Segment:
 
     def widened(self, output: Array, frames: slice = slice(None)) -> Array:
         """These frames of an `output` with the treble, at the gain that the octave below it got."""
-        if not len(self.treble):
-            return output
-        octave = slice(len(output) // 2, None)
-        heard = self.spectra[octave, self.start :, self.channels.reference][:, frames]
-        after, before = (power(x).sum(0) for x in (output[octave], heard))
-        gain = np.sqrt(np.minimum(after, before) / (before + TINY))
-        return np.vstack([output, self.treble[:, frames] * gain])
+        heard = self.spectra[:, self.start :, self.channels.reference]
+        return with_treble(output, heard[:, frames], self.treble[:, frames])
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ import numpy as np
 from rankdef_cli.channels.clock import cut_blocks
 from rankdef_cli.channels.gaps import Extents, fill_gaps, silent_runs
 from rankdef_cli.channels.levels import ChannelMap
-from rankdef_cli.channels.missing import Expected
-from rankdef_cli.channels.preparation import Preparer
+from rankdef_cli.channels.preparation import Prepared, Preparer
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.io.audio_in import Source
@@ -39,6 +38,7 @@ class WindowReader:
     noise_clips: tuple[NoiseClip, ...]
     keep_offsets: bool  # steering by geometry takes the microphones as they are
     live: bool  # the samples may be arriving in real time
+    clip_samples: int  # the most that is kept of each given noise
 
     @property
     def overlaps(self) -> bool:
@@ -99,10 +99,8 @@ class WindowReader:
         own = self.buffer.cut(slice(None), *self.heard(first, stop))
         return self._window(first, stop, *self._laid_out(first, stop, own, clips), channels, {})
 
-    def read(
-        self, first: int, stop: int, preparer: Preparer
-    ) -> tuple[list[Window], Expected | None]:
-        """A Window for each group of channels, and what their output should hold."""
+    def read(self, first: int, stop: int, preparer: Preparer) -> tuple[list[Window], Prepared]:
+        """A Window for each group of channels, and what they were made from."""
         (low, high), buffer = self.heard(first, stop), self.buffer
         clips = [(clip.samples, clip.start or 0) for clip in self.noise_clips]
         last = buffer.reach(stop + 1) == stop
@@ -112,7 +110,7 @@ class WindowReader:
         windows = [
             self._window(first, stop, *laid_out, x, prepared.lacking) for x in prepared.groups
         ]
-        return windows, prepared.expected
+        return windows, prepared
 
     def _laid_out(
         self, first: int, stop: int, own: Array, noises: list[Array]
@@ -179,16 +177,21 @@ class WindowReader:
 
 
 def open_windows(
-    source: Source, plan: Plan, settings: Settings, workers: Workers, warn: Warn
+    source: Source,
+    plan: Plan,
+    settings: Settings,
+    workers: Workers,
+    warn: Warn,
+    block: int = BLOCK_FRAMES,
 ) -> WindowReader:
-    """Reads ahead for the noise that was given from beyond the first window."""
+    """Reads ahead for the noise that was given from beyond the first window, unless `live`."""
     stft, rows = plan.stft, [channel - 1 for channel in plan.rows]
 
     def blocks() -> Iterator[Array]:
         length = 0
-        for block in source.blocks(BLOCK_FRAMES * stft.hop):
-            length += len(block)
-            yield block.T[rows]
+        for samples in source.blocks(block * stft.hop):
+            length += len(samples)
+            yield samples.T[rows]
         check_length(length, stft, settings)
 
     learned = settings.model == "learned"
@@ -196,17 +199,17 @@ def open_windows(
     spans = settings.noise_spans if learned or settings.doa is None else settings.noise
     total = min(_KEPT_NOISE, _NOISE_VALUES / (stft.rate * len(rows))) if learned else _PAPER_NOISE
     each = total / max(len(spans) + bool(settings.noise_file), 1)
-    clips, stream = read_ahead(
-        blocks(), [(round(max(a, b - each) * stft.rate), round(b * stft.rate)) for a, b in spans]
-    )
+    ahead = [(round(max(a, b - each) * stft.rate), round(b * stft.rate)) for a, b in spans]
+    clips, stream = read_ahead(blocks(), [] if settings.live else ahead)
     if settings.noise_file:
         noise = read_noise_file(settings.noise_file, source, plan, each, Raw.of(settings), warn)
         clips.append(NoiseClip(noise))
     return WindowReader(
-        SampleBuffer(stream, len(rows), stft, spool=learned),
+        SampleBuffer(stream, len(rows), stft, spool=learned and not settings.live),
         workers,
         settings.noise_spans,
         tuple(clips),
         keep_offsets=not learned,
         live=source.length is None,
+        clip_samples=round(each * stft.rate),
     )

@@ -91,7 +91,7 @@ class Splitter:
                 beam += share * one
                 left += share * rest
                 beam_noise += share * filtered.beam_noise[place, band, None]
-            limit_beam(beam, segment.spectra[band, segment.start + frames], model)
+            limit_beam(beam, segment.spectra[band, segment.start + frames], model.array_gain)
             residual = average(2, left) + TINY
             return beam, average(1, power(beam)) - residual, residual, beam_noise, held
 

@@ -1,0 +1,122 @@
+"""The learner's turn: the past window's channels and Models, ready for the stream to take over."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rankdef_cli.channels.alignment import acoustic_delay
+from rankdef_cli.channels.loopback import Echo
+from rankdef_cli.channels.notes import Notes
+from rankdef_cli.channels.preparation import Preparer
+from rankdef_cli.dsp.linalg import power
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.findings import Findings
+from rankdef_cli.learn.direction import Locator
+from rankdef_cli.learn.fit import fit_model
+from rankdef_cli.learn.given_noise import check_given_noise
+from rankdef_cli.learn.learner import Learned, is_current
+from rankdef_cli.learn.sources import Search
+from rankdef_cli.learn.window import Window
+from rankdef_cli.live.filter import LiveFilter
+from rankdef_cli.parallel import Workers
+from rankdef_cli.plan import Plan
+from rankdef_cli.settings import Settings
+from rankdef_cli.stream.describe import describe_model, snr_db
+from rankdef_cli.stream.windows import WindowReader
+
+LEAST_SOUND = 0.15  # seconds with which a Model is learned
+_OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
+_CHECKED = 4.0  # seconds of sound against which what the user gave is checked
+_DESCRIBED = 100  # Models in the report: the first, and the latest
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What the stream works by. Rows are those of the Plan."""
+
+    filters: list[LiveFilter]  # one for each group of channels; none before the first Model
+    watched: list[int]  # rows that are left out for now, but may yet hold speech
+    floors: Array  # the usual magnitude in each bin of those, (bins, watched)
+    echo: Echo | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class Learner:
+    """Runs on a thread of its own, one window at a time, and so only collects its warnings."""
+
+    def __init__(self, plan: Plan, settings: Settings, findings: Findings) -> None:
+        self._plan, self._settings, self._findings = plan, settings, findings
+        self._warnings: list[str] = []
+        self.notes = Notes(plan.rows, plan.stft.rate, settings, findings, self._warnings.append)
+        acoustic = acoustic_delay(plan.positions)
+        self._preparer = Preparer(self.notes, len(plan.channels), acoustic, Workers(), plan.stft)
+        self._locator = None
+        if plan.positions is not None:
+            self._locator = Locator(plan.positions, plan.stft.frequencies, settings)
+        self._known: dict[Learned, tuple[LiveFilter, int]] = {}  # with the frames learned from
+        self._start = 0
+        self._trusting: bool | None = None  # the given noise, once it has been checked
+
+    def __call__(self, reader: WindowReader, first: int, stop: int, start: int) -> Lesson | None:
+        """From these frames, for the stream from frame `start` on. None if they teach nothing."""
+        stft, self._start = self._plan.stft, start
+        if self._trusting is False:
+            reader = replace(reader, noise_spans=(), noise_clips=())
+        self.notes.forget_silent()
+        windows, prepared = reader.read(first, stop, self._preparer)
+        if windows[0].own.sum() < stft.frames_in(LEAST_SOUND):
+            return None
+        settled = windows[0].undecided.sum() >= stft.frames_in(_CHECKED)
+        if settled and self._trusting is None:
+            self._trusting = check_given_noise(windows[0], self._settings, self._warnings.append)
+            windows = windows if self._trusting else [x.untold() for x in windows]
+        self._known = dict(self._learn(x, main=x is windows[0], settled=settled) for x in windows)
+        if settled:
+            self.notes.tell_silent()
+        watched = prepared.undecided
+        latest = prepared.samples[watched, -stft.rate :].astype(float)
+        sizes = np.sqrt(np.median(power(stft.analyse(latest)), axis=1)) if watched else None
+        return Lesson(
+            [one for one, _ in self._known.values()],
+            watched,
+            np.zeros((len(stft.frequencies), 0)) if sizes is None else sizes,
+            self._preparer.loopbacks.echo,
+            self.told(),
+        )
+
+    def told(self) -> list[str]:
+        """The warnings since the last call."""
+        warnings, self._warnings[:] = self._warnings[:], []
+        return warnings
+
+    def _learn(
+        self, window: Window, *, main: bool, settled: bool
+    ) -> tuple[Learned, tuple[LiveFilter, int]]:
+        settings = self._settings if main else replace(self._settings, doa=None)
+        here = self._locator.of(list(window.channels.rows)) if self._locator and main else None
+        search, frames = Search(window, here, settings, Workers()), int(window.sound.sum())
+        previous = next((one for one in self._known if one.channels == window.channels), None)
+        if previous and frames < _OUTGROWN * self._known[previous][1]:
+            heard = search.follow(previous.origin)
+            if is_current(replace(previous, heard=heard), window.stft):
+                return previous, self._known[previous]
+        sources = search.afresh()
+        if sources.missed_doa and previous and self._known[previous][0].aimed:
+            return previous, self._known[previous]
+        if sources.missed_doa and settled:
+            self._warnings.append(
+                f"no talker found at --doa {settings.doa:g}; keeping every talker until one is"
+            )
+        fit = fit_model(window, sources, settings, Workers(), {})
+        learned = Learned(fit, window.channels, sources, sources, 0)
+        if main:
+            self._describe(window, learned, here if settled and sources.beliefs.any() else None)
+        return learned, (LiveFilter(learned, window.stft, settings), frames)
+
+    def _describe(self, window: Window, learned: Learned, locator: Locator | None) -> None:
+        findings, fit, warn = self._findings, learned.fit, self._warnings.append
+        findings.noise_source = "given" if window.has_given_noise else "pauses"
+        direction = locator.locate(fit.model.steering[0], fit.trust[0], warn) if locator else None
+        snr = snr_db(window, learned.heard.pauses)
+        describe_model(findings, window, fit.model, self._start, snr, direction)
+        del findings.models[1 : 1 - _DESCRIBED]

@@ -1,0 +1,101 @@
+"""When the learner starts on the past window, and at which frame its Lesson takes over.
+
+Both are fixed by the sample count, so a file and a pipe give the same bytes. Only a pipe that
+arrives in real time goes on without a Lesson that is late.
+"""
+
+import time
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
+
+from rankdef_cli.errors import Warn
+from rankdef_cli.live.learning import Learner, Lesson
+from rankdef_cli.live.pace import Pace
+from rankdef_cli.stream.buffer import NoiseClip, SampleBuffer
+from rankdef_cli.stream.windows import WindowReader
+
+_WINDOW = 16.0  # seconds; a longer one remembers more talkers, and takes longer to learn from
+_FIRST = 0.24  # seconds in the first
+# The learner's time: seconds, and seconds for each of the window's. It needs about a third of it.
+_ALLOWED = (0.2, 0.2)
+_USUAL_CELLS = 8 * 321  # in a frame; more get more time
+_TAKE = 2.0  # seconds of a noise file that are learned from before the stream starts
+
+
+class Lessons:
+    def __init__(
+        self,
+        reader: WindowReader,
+        learner: Learner,
+        pool: ThreadPoolExecutor,
+        pace: Pace,
+        warn: Warn,
+    ) -> None:
+        self._reader, self._learner, self._pool = reader, learner, pool
+        self._pace, self._warn, stft = pace, warn, reader.buffer.stft
+        self._length = min(reader.length, stft.frames_in(_WINDOW))
+        self._job: Future[Lesson | None] | None = None
+        self._due, self._deadline = stft.frames_in(_FIRST), 0.0  # a frame, and a time
+        self._lead_in = round(reader.noise_spans[0][1] * stft.rate) if reader.noise_spans else 0
+
+    def first(self) -> Lesson | None:
+        """What a noise file teaches before anything is heard."""
+        if not (clips := self._reader.noise_clips):
+            return None
+        stft = self._reader.buffer.stft
+        samples = clips[0].samples[:, : round(_TAKE * stft.rate)]
+        buffer, stop = (
+            SampleBuffer(iter([samples]), len(samples), stft),
+            samples.shape[1] // stft.hop,
+        )
+        take = replace(self._reader, buffer=buffer, noise_spans=((0, _TAKE),), noise_clips=())
+        return self._told(self._learner(take, 0, buffer.reach(stop), 0))
+
+    def at(self, frame: int) -> Lesson | None:
+        """The Lesson that takes over at this frame, if any. All before it must have been read."""
+        if frame < self._due:
+            return None
+        if self._job and not wait([self._job], self._pace.patience(self._deadline)).done:
+            self._pace.too_slow()
+            return None
+        lesson = self._told(self._job.result()) if self._job else None
+        self._start(frame)
+        return lesson
+
+    def finish(self) -> None:
+        """The last window may still have something to say of the channels."""
+        if self._job:
+            self._job.result()
+        self._learner.notes.finish()
+        for message in self._learner.told():
+            self._warn(message)
+
+    def _told(self, lesson: Lesson | None) -> Lesson | None:
+        for message in lesson.warnings if lesson else ():
+            self._warn(message)
+        return lesson
+
+    def _start(self, stop: int) -> None:
+        buffer, stft = self._reader.buffer, self._reader.buffer.stft
+        first = max(stop - self._length, 0)
+        self._keep_lead_in(first, stop)
+        apart = sum(
+            x.samples.shape[1] for x in self._reader.noise_clips if first or x.start is None
+        )
+        seconds = ((stop - first) * stft.hop + apart) / stft.rate
+        width = max(buffer.mics * len(stft.frequencies) / _USUAL_CELLS, 1) ** 0.5
+        allowed = stft.frames_in((_ALLOWED[0] + _ALLOWED[1] * seconds) * width)
+        self._due, self._deadline = stop + allowed, time.monotonic() + allowed / stft.frame_rate
+        past = replace(self._reader, buffer=buffer.so_far())
+        self._job = self._pool.submit(self._learner, past, first, stop, self._due)
+        buffer.release(first)
+
+    def _keep_lead_in(self, first: int, stop: int) -> None:
+        """Once it has passed, its end goes with every window."""
+        reader, stft = self._reader, self._reader.buffer.stft
+        if 0 < self._lead_in <= stop * stft.hop:
+            low = max(self._lead_in - reader.clip_samples, first * stft.hop)
+            if low < self._lead_in:
+                clip = NoiseClip(reader.buffer.cut(slice(None), low, self._lead_in), low)
+                self._reader = replace(reader, noise_clips=(*reader.noise_clips, clip))
+            self._lead_in = 0
