@@ -1,7 +1,9 @@
 """Read a channel by another's clock."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,10 +27,11 @@ class Block(Protocol):
 
 
 def cut_blocks(blocks: Sequence[tuple[int, Block]], rows: slice, low: int, high: int) -> Array:
-    """A Cut of blocks, which each come with their start."""
+    """A Cut of blocks, which each come with their start, in order."""
     last = blocks[-1][1]
     result = np.zeros((len(range(last.shape[0])[rows]), high - low), last.dtype)
-    for start, block in blocks:
+    first = max(bisect_right(blocks, low, key=lambda one: one[0]) - 2, 0)  # neighbours may overlap
+    for start, block in islice(blocks, first, None):
         if start < high and low < start + block.shape[1]:
             part = block[rows, max(low - start, 0) : high - start]
             result[:, max(start - low, 0) :][:, : part.shape[1]] = part

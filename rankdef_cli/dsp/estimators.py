@@ -45,15 +45,6 @@ class Estimates:
         return cls(*values)
 
     @classmethod
-    def weighted(cls, parts: Sequence["Estimates"], weights: Array) -> "Estimates":
-        """The sum of parts that all have every frame, without Ψ_v."""
-        columns = zip(
-            *((x.beam, x.residual_psd, x.speech_psd, x.reverb_psd) for x in parts), strict=True
-        )
-        beam, residual, speech, reverb = ((np.array(column) * weights).sum(0) for column in columns)
-        return cls(beam, residual, speech, reverb, None)
-
-    @classmethod
     def mixed(cls, parts: Iterable[tuple["Estimates", Array, Array]], count: int) -> "Estimates":
         """The sum over `count` frames of parts that each come with their frames and weights."""
         totals: dict[str, Any] = {}

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, adjoint, energy, matvec, power
+from rankdef_cli.dsp.linalg import TINY, energy, matvec
 from rankdef_cli.dsp.types import Array
 
 _MEMORY = 1.0  # seconds
@@ -43,27 +43,29 @@ class Tracker:
     def new(cls, bins: int, mics: int) -> "Tracker":
         return cls(np.zeros((bins, mics, mics), np.complex64), np.ones((bins, mics), np.complex64))
 
-    def cosines(self, whitened: Array, energies: Array, whitener: Array) -> Array:
-        """|aᴴz|² / |z|², for the steering vector so far. Returns (bins, frames)."""
+    def aim(self, whitener: Array) -> tuple[Array, Array]:
+        """The whitened steering vector at unit length, and the length that it had."""
         aim = matvec(whitener, self.steering)
-        projections = matvec(whitened, aim.conj())
-        return np.asarray(power(projections) / energy(aim)[:, None] / energies)
+        length = np.sqrt(energy(aim))[:, None]
+        return aim / length, length
 
     def update(
         self,
         spectra: Array,
         powers: Array,
         onsets: Array,
-        whitener: Array,
+        beamformer: Array,
         *,
         seconds: float,
         unexplained: float,
     ) -> None:
-        """Take in `seconds` of frames, whose `powers` are |z|² / N, by one power iteration."""
+        """Take in `seconds` of frames, whose `powers` are |z|² / N, by one power iteration.
+
+        `beamformer` is Γ⁻¹g for the steering vector so far, at any scale.
+        """
         presence = (1 - 2 / powers).clip(0)
         weights = (_SUSTAINED + onsets) * presence * powers**-_FLATTENING + 1e-4
         self.scatter *= np.float32(np.exp(-seconds / _MEMORY - _WIPE * unexplained))
         self.scatter += (spectra * weights[..., None]).mT @ spectra.conj() + TINY
-        beamformer = matvec(adjoint(whitener), matvec(whitener, self.steering))
         steering = matvec(self.scatter, beamformer)
         self.steering = steering / (np.abs(steering).max(1, keepdims=True) + TINY) + 1e-4

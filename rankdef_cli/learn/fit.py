@@ -150,7 +150,7 @@ def fit_model(
     if mics == 1:
         shared = for_one_microphone(shared, window, sources.pauses)
     full = no_past = replace(shared, turn_predictors=own)
-    if full.predictor.taps.any():
+    if full.predictor.taps.any() and not settings.live:
         loading = max(settings.loading, _NO_PAST_LOADING)
         no_past = model(Predictor.off(bins, mics), raw, loading, settings.rank or 0)
     return Fit(full, no_past, weights)

@@ -13,7 +13,7 @@ from rankdef_cli.dsp.tracking import onset_weights
 from rankdef_cli.dsp.types import Array
 
 _BLOCK = 0.256  # seconds whose onsets are taken to come from one place
-_ACTIVE = 0.15  # of a place's highest activity; frames below it teach little about the place
+ACTIVE = 0.15  # of a place's highest activity; frames below it teach little about the place
 _EM_SECONDS = 4.0  # of a place's frames that a step of EM learns it from
 _HEARD = 0.3  # of the highest activity of all, which each place must reach for a syllable
 SYLLABLE = 0.2  # seconds
@@ -137,7 +137,7 @@ def stand_out(activity: Array, stft: Stft) -> Array:
 
 def active_frames(activity: Array, seconds: float, stft: Stft) -> Array:
     """The indices of the frames that one place is active in, thinned to `seconds` at most."""
-    frames = np.flatnonzero(activity >= _ACTIVE * activity.max())
+    frames = np.flatnonzero(activity >= ACTIVE * activity.max())
     return frames[:: -(-len(frames) // stft.frames_in(seconds))]
 
 

@@ -101,7 +101,7 @@ class Learner:
             if is_current(replace(previous, heard=heard), window.stft):
                 return previous, self._known[previous]
         sources = search.afresh()
-        if sources.missed_doa and previous and self._known[previous][0].aimed:
+        if sources.missed_doa and previous and self._known[previous][0].activity.aimed:
             return previous, self._known[previous]
         if sources.missed_doa and settled:
             self._warnings.append(

@@ -17,7 +17,7 @@ from rankdef_cli.stream.windows import WindowReader
 _WINDOW = 16.0  # seconds; a longer one remembers more talkers, and takes longer to learn from
 _FIRST = 0.24  # seconds in the first
 # The learner's time: seconds, and seconds for each of the window's. It needs about a third of it.
-_ALLOWED = (0.2, 0.2)
+_ALLOWED = (0.3, 0.25)
 _USUAL_CELLS = 8 * 321  # in a frame; more get more time
 _TAKE = 2.0  # seconds of a noise file that are learned from before the stream starts
 
