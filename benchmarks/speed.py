@@ -9,14 +9,11 @@ Only `length` and `hour` play one meeting over and over.
 
 import argparse
 import itertools
-import os
-import subprocess
 import sys
 import tempfile
-import threading
-import time
 from pathlib import Path
 
+import live
 import numpy as np
 import rooms
 import scenes
@@ -184,32 +181,9 @@ class Bench:
         )
 
     def live(self):
-        """Feed 10 ms at a time in real time, and see how long each sample waits for its output."""
-        data, step, seconds = self.recording(20).read_bytes(), RATE // 100 * 16, 20
-        header = len(data) - seconds * RATE * 16
-        arguments = command(ENHANCE + PAPER + " -q", **{"in": "-", "out": "-"})
-        with subprocess.Popen(
-            arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
-        ) as process:
-            start = time.perf_counter()
-
-            def feed():
-                with process.stdin:
-                    process.stdin.write(data[:header])
-                    for number, at in enumerate(range(header, len(data), step), 1):
-                        time.sleep(max(0, start + number / 100 - time.perf_counter()))
-                        process.stdin.write(data[at : at + step])
-
-            threading.Thread(target=feed).start()
-            delays, heard = [], -80  # the output's header
-            while block := os.read(process.stdout.fileno(), 1 << 16):
-                if heard > 2 * 2 * RATE:  # after the lead-in and the start
-                    delays.append(time.perf_counter() - start - heard / 2 / RATE)
-                heard += len(block)
-        print(
-            f"live `paper`: a block's first sample waits {1000 * np.median(delays):.0f} ms, and "
-            f"at most {1000 * max(delays):.0f} ms"
-        )
+        live.delay_header()
+        live.delay(self.meeting(60))
+        live.delay(self.recording(20), [*PAPER.split(), "--lead-in", "1"])
 
     def stages(self):
         """Shares of one thread's time, from a profile."""

@@ -38,8 +38,8 @@ class Grouper:
         """Those that hold speech or once did, or else the largest. The main one comes first."""
         groups, self.faulty = screen.groups(rows, links), set()
         kept = [group for group in groups if self._has_spoken(group, screen)]
-        if not kept and self.notes.settings.live:  # hiss alone does not show who will hear speech
-            groups = [rows]
+        if not kept and self.notes.settings.live and len(groups) > 1:
+            return [rows]  # hiss alone does not show which of them will hear speech
         kept = kept or groups[:1]
         for row in (row for group in groups if group not in kept for row in group):
             self.notes.silent(row, UNRELATED)
@@ -77,7 +77,8 @@ class Grouper:
                 row for one in (self.reference, leveller.reference) for row in group if row == one
             ]
             reference = fixed[0] if fixed else first_sound_row(group, coarse)
-            maps.append(leveller.map(spreads_of(samples, group), reference))
+            level = leveller.map_live if self.notes.settings.live else leveller.map
+            maps.append(level(spreads_of(samples, group), reference))
         self.notes.groups(maps)
         return maps
 

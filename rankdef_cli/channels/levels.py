@@ -1,6 +1,6 @@
 """Each group's reference and gains, kept from window to window so that the level carries over."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -82,6 +82,18 @@ class Leveller:
             self.gains, level, scale = {}, 1.0, spreads[reference]
         gains = tuple(self.gains.setdefault(row, level / spreads[row]) for row in spreads)
         self.last = ChannelMap(tuple(spreads), gains, list(spreads).index(reference), scale)
+        return self.last
+
+    def map_live(self, spreads: dict[int, float], reference: int) -> ChannelMap:
+        """A stream's first moments say little of a channel, so gains that prove wrong are set anew.
+
+        For the same reason the output has the present reference's own level.
+        """
+        known = [self.gains[row] * spread for row, spread in spreads.items() if row in self.gains]
+        if known and max(known) > min(known) * 10 ** (FAINT / 20):
+            self.gains = {}
+        channels = self.map(spreads, reference)
+        self.last = replace(channels, scale=1 / channels.gains[channels.reference])
         return self.last
 
     def note_copies(self, copies: Copies) -> None:

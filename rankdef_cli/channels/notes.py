@@ -88,9 +88,11 @@ class Notes:
         found = MissingSpeech(self.channels[row], round(start, 2), round(stop, 2))
         self.findings.missing_speech.append(found)
 
-    def forget_silent(self) -> None:
-        """A live stream is judged by its latest window, as the first ones are too short."""
-        self._silent.clear()
+    def forget(self) -> None:
+        """What a live stream's first windows showed, as they are too short to judge by."""
+        self._silent, self._sides, findings = {}, set(), self.findings
+        findings.used, findings.left_out, findings.channels = set(), {}, {}
+        findings.groups, findings.reference = [], None
 
     def tell_silent(self) -> None:
         for row, reason in sorted(self._silent.items()):

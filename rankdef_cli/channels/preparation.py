@@ -25,6 +25,7 @@ from rankdef_cli.dsp.types import Array
 from rankdef_cli.parallel import Workers
 
 _CONTEXT = 8.0  # seconds from which a channel's noise is known, to judge a part that is cut off
+_DYING = 0.5  # seconds
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Preparer:
         A `live` stream, which has this STFT, can move no channel and look at no frame ahead.
         """
         self._notes, self._mics, self._rate = notes, mics, notes.rate
+        self._live = live is not None
         rows, settings = range(len(notes.channels)), notes.settings
         self._asked = {row for row in rows if notes.channels[row] == settings.reference}
         self._order = sorted(rows, key=lambda row: row not in self._asked)
@@ -67,6 +69,9 @@ class Preparer:
         samples, recorded, links = self.aligner.read(cut, low, high)
         noises = [self.aligner.clip(*clip) for clip in clips]
         lacking, dead = extents(samples, self._rate), dead_rows(samples)
+        if self._live and (latest := samples[:, -round(_DYING * self._rate) :]).any():
+            gone = dead_rows(latest)  # a stream cannot use what has died, however late
+            dead = sorted({*dead, *gone}) if len(gone) < len(samples) else dead
         rows = [row for row in self._order if row not in dead]
         common = common_part(lacking, rows, high - low)
         safe = samples if recorded.unit == 1 else near_one(samples)[0]
@@ -106,7 +111,7 @@ class Preparer:
         def voiced_again(row: int) -> Array:  # from the recording, so that the samples can go
             return voiced_frames(clocks[row].read(cut, row, low, high), self._rate)
 
-        if not self.aligner.moves:
+        if self._live:
             decided = {*used, *copies, *self.loopbacks.found, *self._grouper.faulty}
             undecided = [row for row in range(self._mics) if row not in decided]
             return Prepared(samples, noises, maps, lacking, None, undecided)

@@ -37,7 +37,8 @@ class BlockFilter:
         heard, treble = np.split(whole, [len(self._played)])
         spectra, lesson = self._cancelled(heard), self._lesson
         parts = [self._group(one, spectra, alive) for one in lesson.filters]
-        parts = parts or [self._untouched(self._mics, spectra, alive)]
+        first = self._mics[int(alive[self._mics].argmax())]
+        parts = parts or [(first, spectra[..., first])]
         parts += self._watched(spectra, [row for row, _ in parts])
         wide = [with_treble(x, heard[..., row], treble[..., row]) for row, x in parts]
         return np.asarray(np.sum(wide, 0))
@@ -55,23 +56,20 @@ class BlockFilter:
         spectra, self._played = echo.cancel(spectra, self._played)
         return spectra
 
+    @np.errstate(all="ignore")
     def _group(self, wiener: LiveFilter, spectra: Array, alive: Array) -> tuple[int, Array]:
-        """The row that stands for a group, and its output."""
+        """The row that stands for a group, and its output. A Model needs all its microphones."""
         channels, rows = wiener.channels, list(wiener.channels.rows)
-        reference = rows[channels.reference]
-        if not alive[rows].any():
-            wiener.carried.past[:] = 0
-            return reference, spectra[..., reference]
-        with np.errstate(all="ignore"):
-            output = wiener.next((spectra.take(rows, 2) * channels.gains).astype(np.complex64))
-        if np.isfinite(output).all():
-            return reference, output * np.float64(channels.scale)
-        wiener.reset()  # the level has leapt out of single precision's range
-        return self._untouched([reference, *rows], spectra, alive)
-
-    def _untouched(self, rows: list[int], spectra: Array, alive: Array) -> tuple[int, Array]:
-        row = rows[int(alive[rows].argmax())]
-        return row, spectra[..., row]
+        scaled = (spectra.take(rows, 2) * channels.gains).astype(np.complex64)
+        hearing = wiener.hearing(scaled) if alive[rows].any() else alive[rows]
+        if hearing.all():
+            output = wiener.next(scaled)
+            if np.isfinite(output).all():
+                return rows[channels.reference], output * np.float64(channels.scale)
+            wiener.reset()  # the level has leapt out of single precision's range
+        wiener.carried.past[:] = 0
+        mic = channels.reference if hearing[channels.reference] else int(hearing.argmax())
+        return rows[mic], spectra[..., rows[mic]]
 
     def _watched(self, spectra: Array, references: list[int]) -> list[tuple[int, Array]]:
         """A row that is in no group passes where it hears what the references do not."""

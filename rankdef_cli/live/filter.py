@@ -6,19 +6,19 @@ import numpy as np
 
 from rankdef_cli.dsp.linalg import TINY, adjoint, as_real, energy, matvec, power, real_form
 from rankdef_cli.dsp.mixture import cell_weights
-from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.tracking import Tracker, onset_weights, surprise
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.filtering import Lasts, WienerFilter, is_least_squares, limit_beam
 from rankdef_cli.learn.learner import Learned
 from rankdef_cli.learn.places import RECENT
 from rankdef_cli.learn.predictor import reach
-from rankdef_cli.learn.window import VOICE_BAND
+from rankdef_cli.learn.window import VOICE_BAND, Window
 from rankdef_cli.live.activity import Activity
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _LEVELS = 0.1  # seconds that the microphones' levels are averaged over
+_GONE = 0.03  # of its power in the pauses
 _NEARER = 4.0  # times the reference's power and SNR, at which another microphone takes its place
 
 
@@ -35,7 +35,8 @@ class Carried:
 class LiveFilter(WienerFilter):
     """The tracked place comes last, after those of the Model."""
 
-    def __init__(self, learned: Learned, stft: Stft, settings: Settings) -> None:
+    def __init__(self, learned: Learned, window: Window, settings: Settings) -> None:
+        stft = window.stft
         super().__init__(model := learned.fit.model, stft, settings, Workers(), psds=False)
         self.channels, self._learned, self._stft = learned.channels, learned, stft
         self._band = slice(*np.searchsorted(stft.frequencies, VOICE_BAND))
@@ -49,7 +50,14 @@ class LiveFilter(WienerFilter):
         heard = np.einsum("bii->bi", model.noise_covariance[self._band]).real + TINY
         self._colour = 1 / (heard.mean(1) * len(heard))
         self._noise_levels = self._colour @ heard
+        pauses = window.spectra[self._band].compress(learned.origin.pauses, 1)
+        self._quiet = power(pauses).mean(0).sum(0) / max(pauses.shape[1], 1) + TINY
         self.reset()
+
+    def hearing(self, spectra: Array) -> Array:
+        """Which microphones work: not one that has sunk far under its own noise, and the others."""
+        levels = power(spectra[self._band]).mean((0, 1)) / self._quiet
+        return np.asarray(levels > _GONE * min(levels.max(), 1))
 
     def reset(self) -> None:
         (places, bins, mics), stft, settings = self.model.steering.shape, self._stft, self._settings

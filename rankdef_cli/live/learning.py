@@ -26,7 +26,9 @@ from rankdef_cli.stream.windows import WindowReader
 
 LEAST_SOUND = 0.15  # seconds with which a Model is learned
 _OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
-_CHECKED = 4.0  # seconds of sound against which what the user gave is checked
+_CHECKED = 4.0  # seconds of sound before which no warning is given, of the channels or the noise
+# Seconds heard, and the postfilter's lowest gain: so short a window may have had no true pause.
+_GENTLE = ((0.25, 3.0), (0.5, 0.0))
 _DESCRIBED = 100  # Models in the report: the first, and the latest
 
 
@@ -55,14 +57,17 @@ class Learner:
             self._locator = Locator(plan.positions, plan.stft.frequencies, settings)
         self._known: dict[Learned, tuple[LiveFilter, int]] = {}  # with the frames learned from
         self._start = 0
-        self._trusting: bool | None = None  # the given noise, once it has been checked
+        self._trusting: bool | None = None  # the given noise; None until enough has been heard
 
+    @np.errstate(all="ignore")  # the stream passes over a filter whose output is not finite
     def __call__(self, reader: WindowReader, first: int, stop: int, start: int) -> Lesson | None:
         """From these frames, for the stream from frame `start` on. None if they teach nothing."""
         stft, self._start = self._plan.stft, start
         if self._trusting is False:
             reader = replace(reader, noise_spans=(), noise_clips=())
-        self.notes.forget_silent()
+        if self._trusting is None:
+            self.notes.forget()
+            self._warnings.clear()
         windows, prepared = reader.read(first, stop, self._preparer)
         if windows[0].own.sum() < stft.frames_in(LEAST_SOUND):
             return None
@@ -71,8 +76,7 @@ class Learner:
             self._trusting = check_given_noise(windows[0], self._settings, self._warnings.append)
             windows = windows if self._trusting else [x.untold() for x in windows]
         self._known = dict(self._learn(x, main=x is windows[0], settled=settled) for x in windows)
-        if settled:
-            self.notes.tell_silent()
+        self.notes.tell_silent()
         watched = prepared.undecided
         latest = prepared.samples[watched, -stft.rate :].astype(float)
         sizes = np.sqrt(np.median(power(stft.analyse(latest)), axis=1)) if watched else None
@@ -81,7 +85,7 @@ class Learner:
             watched,
             np.zeros((len(stft.frequencies), 0)) if sizes is None else sizes,
             self._preparer.loopbacks.echo,
-            self.told(),
+            [] if self._trusting is None else self.told(),
         )
 
     def told(self) -> list[str]:
@@ -108,10 +112,15 @@ class Learner:
                 f"no talker found at --doa {settings.doa:g}; keeping every talker until one is"
             )
         fit = fit_model(window, sources, settings, Workers(), {})
+        if not window.has_given_noise:
+            least = float(np.interp(frames / window.stft.frame_rate, *_GENTLE))
+            fit = replace(
+                fit, model=replace(fit.model, least_gain=max(least, fit.model.least_gain))
+            )
         learned = Learned(fit, window.channels, sources, sources, 0)
         if main:
             self._describe(window, learned, here if settled and sources.beliefs.any() else None)
-        return learned, (LiveFilter(learned, window.stft, settings), frames)
+        return learned, (LiveFilter(learned, window, settings), frames)
 
     def _describe(self, window: Window, learned: Learned, locator: Locator | None) -> None:
         findings, fit, warn = self._findings, learned.fit, self._warnings.append

@@ -65,7 +65,7 @@ class Lessons:
     def finish(self) -> None:
         """The last window may still have something to say of the channels."""
         if self._job:
-            self._job.result()
+            self._told(self._job.result())
         self._learner.notes.finish()
         for message in self._learner.told():
             self._warn(message)
