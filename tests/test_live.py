@@ -1,0 +1,321 @@
+"""The live config: causal, the same from a file and a pipe, and losing no speech."""
+
+import io
+import json
+import signal
+import subprocess
+import threading
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+from conftest import COMMAND, listing, rankdef
+from scenes import (
+    MICS,
+    RATE,
+    decibels,
+    during,
+    finish,
+    gaussian,
+    hiss,
+    level,
+    play,
+    room,
+    scene,
+    speaking,
+    spectral_sdr,
+)
+
+from rankdef_cli import RankdefError, RankdefWarning, enhance, enhance_file, pipeline
+from rankdef_cli.dsp.tracking import Tracker
+from rankdef_cli.errors import Warnings
+from rankdef_cli.io.audio_in import array_source
+from rankdef_cli.io.config import load_settings
+from rankdef_cli.live import learning, lessons, pace
+from rankdef_cli.plan import make_plan
+
+RAW = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
+
+
+def live(samples, rate=RATE, **options):
+    return enhance(samples, rate, config="live", **options)
+
+
+def live_with_warnings(samples, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return live(samples, **options), " ".join(str(one.message) for one in caught)
+
+
+def with_playback(samples):
+    rng = np.random.default_rng(5)
+    played = rng.standard_normal(len(samples)) * rng.random(len(samples) // 800).repeat(800)
+    echo = np.roll(play(played, MICS, 170, t60=0.15), 200, 0)
+    return np.c_[samples + 0.1 * echo, 0.1 * played]
+
+
+@pytest.mark.parametrize(
+    ("rate", "options"), [(16000, {}), (16000, {"loopback": 5}), (44100, {"lead_in": 0.6})]
+)
+def test_no_sample_depends_on_input_more_than_50_ms_after_it(rate, options):
+    samples = scene(seconds=2.5, rate=rate).samples
+    samples = with_playback(samples) if "loopback" in options else samples
+    whole = live(samples, rate, **options)
+    for at in (rate // 5 + 1, round(1.52 * rate) - 1, round(2.3 * rate) + 77):
+        changed = samples[: max(at + rate // 10, rate)].copy()
+        changed[at:] = changed[at:, ::-1] * -30 + 0.1
+        changed[at:, 0] = 0
+        safe = at - rate // 20
+        output = live_with_warnings(changed, rate=rate, **options)[0]
+        np.testing.assert_array_equal(output[:safe], whole[:safe])
+        assert (output[safe:at] != whole[safe:at]).any()
+
+
+def test_a_file_and_a_pipe_give_the_same_bytes():
+    sf.write("in.wav", scene().samples, RATE)
+    enhance_file("in.wav", "file.wav", config="live", threads=2)
+    rankdef("enhance", "-", "pipe.wav", "--config", "live", input=Path("in.wav").read_bytes())
+    assert Path("file.wav").read_bytes() == Path("pipe.wav").read_bytes()
+
+
+def test_sound_comes_at_once_and_gets_cleaner():
+    clean = speaking(6, 0, 0.5) + speaking(6, 1.5, 6, 1)
+    samples = room((clean, 60))
+    output, late = live(samples), during(4, 6)
+    assert spectral_sdr(samples[:4000, 0], output[:4000]) > 20
+    assert spectral_sdr(clean[late], output[late]) > spectral_sdr(clean[late], samples[late, 0]) + 3
+
+
+def test_a_recording_shorter_than_a_frame_is_passed_on():
+    assert live_with_warnings(scene().samples[:100])[0].shape == (100,)
+
+
+def test_a_new_talkers_first_words_are_kept():
+    first, second = speaking(6, 0.5, 4.8), 0.6 * speaking(6, 5, 6, 1)
+    output = live(room((first, 40), (second, 130), noise=0.1))
+    assert level(second, output, during(5, 5.4)) > -4
+
+
+def test_a_wiped_tracker_passes_the_reference_microphone():
+    rng, tracker = np.random.default_rng(0), Tracker.new(3, 4)
+    identity, loud = np.eye(4, dtype=np.complex64), np.full((3, 1), 100, np.float32)
+    for unexplained in (0, 0, 1):
+        frame = gaussian(rng, 3, 1, 4).astype(np.complex64)
+        aim = tracker.aim(identity)[0]
+        tracker.update(frame, loud, loud / 100, aim, seconds=0.01, unexplained=unexplained)
+    aim = tracker.aim(identity)[0]
+    np.testing.assert_allclose(aim[:, 0] * np.vecdot(aim, frame[:, 0]), frame[:, 0, 0], atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "options", [{"rank": 1}, {"estimator": "blocking-ls"}, {"postfilter": "direct"}, {"taps": 0}]
+)
+def test_the_methods_options_work(options):
+    made, late = scene(), during(1.5, 3)
+    output = live(made.samples, **options)
+    assert (output != live(made.samples)).any()
+    before = spectral_sdr(made.clean[late], made.samples[late, 0])
+    assert spectral_sdr(made.clean[late], output[late]) > before + 1
+
+
+def test_a_noise_file_lowers_the_noise_from_the_first_frame():
+    sf.write("noise.wav", finish(0.3 * hiss(2 * RATE, MICS, 150, seed=9)), RATE)
+    samples = finish(0.3 * hiss(RATE // 2, MICS, 150))
+    assert decibels(live(samples, noise_file="noise.wav")) < decibels(live(samples)) - 10
+
+
+def test_a_voice_in_the_lead_in_stays_noise():
+    television, talker = speaking(6, 0, 6, 3), speaking(6, 3, 4.5)
+    samples, alone = room((television, 130), (talker, 40), noise=0.05), during(5, 6)
+    told = live(samples, lead_in=3)
+    assert decibels(told[alone]) < decibels(live(samples)[alone]) - 6
+    assert level(talker, told, during(3, 4.5)) > -4
+
+
+def test_doa_keeps_one_talker():
+    wanted, other = speaking(7, 0.5, 4) + speaking(7, 6, 7, 2), speaking(7, 4.2, 5.8, 1)
+    np.savetxt("mics.csv", MICS, delimiter=",")
+    samples, theirs = room((wanted, 40), (other, 130), noise=0.1), during(4.2, 5.8)
+    aimed = live(samples, array="mics.csv", doa=40)
+    assert level(other, aimed, theirs) < level(other, live(samples), theirs) - 6
+    assert level(wanted, aimed, during(6, 7)) > -4
+
+
+@pytest.mark.parametrize("left", [0, 1e-6], ids=["zeros", "hiss"])
+def test_speech_outlives_a_reference_that_dies_and_returns(left):
+    clean = speaking(9, 0.5, 9)
+    samples = room((clean, 60), noise=0.1)
+    samples[during(3, 7), 0] = left * np.random.default_rng(0).standard_normal(4 * RATE)
+    output, told = live_with_warnings(samples)
+    assert min(level(clean, output, during(at, at + 1)) for at in range(1, 9)) > -4
+    assert "channel 1 is" in told
+
+
+def test_a_channel_that_has_returned_is_used_again(monkeypatch):
+    monkeypatch.setattr(lessons, "_WINDOW", 2.0)
+    samples = scene(mics=2, seconds=8).samples.copy()
+    whole, late = live(samples), during(6, 8)
+    samples[during(1, 3), 1] = 0
+    output = live_with_warnings(samples)[0]
+    assert spectral_sdr(whole[late], output[late]) > 15
+
+
+def test_digital_silence_stays_silent_and_speech_follows(monkeypatch):
+    monkeypatch.setattr(lessons, "_WINDOW", 2.0)
+    clean = speaking(9, 1.5, 3) + speaking(9, 8, 9, 1)
+    samples = room((clean, 60), noise=0.1) + 0.01
+    samples[during(0, 1)] = samples[during(3, 8)] = 0
+    output = live(samples)
+    assert not output[during(0, 0.9)].any()
+    assert not output[during(3.1, 7.9)].any()
+    assert level(clean, output, during(8, 9)) > -4
+
+
+@pytest.mark.parametrize("floor", [0, 3e-4], ids=["gated", "hiss"])
+def test_the_other_side_of_a_call_is_heard_from_its_first_word(floor):
+    near, far = speaking(6, 0.5, 4.5), speaking(6, 5, 6, 1)
+    hissing = floor * np.random.default_rng(0).standard_normal((len(near), 2))
+    output = live_with_warnings(0.03 * np.c_[near, far] + hissing)[0]
+    assert level(far, output, during(5, 5.4)) > -3
+
+
+def test_an_unplugged_first_channel_does_not_set_the_level():
+    clean = speaking(7, 0.5, 7)
+    unplugged = 1e-5 * np.random.default_rng(0).standard_normal(len(clean))
+    output, told = live_with_warnings(np.c_[unplugged, room((clean, 60), noise=0.1)])
+    assert all(abs(level(clean, output, during(at, at + 1))) < 4 for at in range(1, 7))
+    assert "channel 1 is unrelated" in told
+
+
+def test_a_channel_out_of_step_is_left_out():
+    made = scene(seconds=6)
+    samples = np.c_[made.samples[:, :3], np.roll(made.samples[:, 3], 1600)]
+    with pytest.warns(RankdefWarning, match="channel 4 is out of step"):
+        assert level(made.clean, live(samples), during(4, 6)) > -4
+
+
+@pytest.mark.parametrize("options", [{}, {"loopback": 5}], ids=["found", "given"])
+def test_a_loopback_is_cancelled(options):
+    clean = speaking(8, 0.5, 6.5)
+    samples = with_playback(room((clean, 60), noise=0.03))
+    sf.write("in.wav", samples, RATE, "FLOAT")
+    report = enhance_file("in.wav", "out.wav", config="live", **options)
+    output = sf.read("out.wav")[0]
+    assert report["detected"]["channels"][4]["loopback"]
+    assert decibels(output[during(7, 8)]) < decibels(samples[during(7, 8), 0]) - 30
+    assert level(clean, output, during(5, 6.5)) > -4
+
+
+def test_what_is_held_does_not_grow(monkeypatch):
+    monkeypatch.setattr(lessons, "_WINDOW", 1.0)
+    monkeypatch.setattr(learning, "_DESCRIBED", 3)
+    held, start = [], lessons.Lessons._start
+
+    def counting(self, stop):
+        held.append(len(self._reader.buffer._held))
+        start(self, stop)
+
+    monkeypatch.setattr(lessons.Lessons, "_start", counting)
+    sf.write("in.wav", scene(mics=2, seconds=8).samples, RATE)
+    assert len(enhance_file("in.wav", "out.wav", config="live")["detected"]["models"]) == 3
+    assert len(held) > 10
+    assert max(held[6:]) <= max(held[:6])
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Stands still, but for what a test adds to it."""
+    now = [0.0]
+
+    class Time:
+        monotonic = staticmethod(lambda: now[0])
+
+    for module in (pace, lessons):
+        monkeypatch.setattr(module, "time", Time)
+    return now
+
+
+def test_a_late_learner_does_not_stall_a_real_time_pipe_and_is_told_once(clock, monkeypatch):
+    source, written, ended = array_source(scene().samples, RATE), [], threading.Event()
+
+    def read(count):
+        clock[0] += count / RATE
+        if not len(block := source.read(count)):
+            ended.set()
+        return block
+
+    monkeypatch.setattr(learning.Learner, "__call__", lambda *_: ended.wait(60) and None)
+    piped, settings, told = replace(source, read=read, piped=True), load_settings("live"), []
+    warn = Warnings(listener=told.append)
+    pipeline.run(piped, make_plan(piped, settings), settings, written.append, warn)
+    assert sum(map(len, written)) == source.length
+    assert sum("cannot keep up" in message for message in told) == 1
+
+
+@pytest.mark.parametrize(("piped", "cost"), [(True, 0.5), (True, 1.5), (False, 1.5)])
+def test_only_a_pipe_that_falls_behind_is_told(clock, piped, cost):
+    told = Warnings()
+    watch = pace.Pace(piped, told)
+    for _ in range(500):
+        with watch.reading(0.02):
+            pass
+        clock[0] += 0.02 * cost
+    assert len(told.messages) == (piped and cost > 1)
+    assert watch.patience(clock[0]) is None  # a pipe that is always full waits for its Model
+
+
+@pytest.mark.parametrize(
+    ("number", "name"), [(signal.SIGINT, "out.wav"), (signal.SIGTERM, "out.flac")]
+)
+def test_a_signal_ends_a_live_pipe_and_keeps_the_file(recording, number, name):
+    data = np.tile(sf.read("in.wav", dtype="int16")[0], (2, 1))
+    arguments = [*COMMAND, "enhance", "-", name, *RAW, "--report", "out.json"]
+    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdin.write(data.tobytes())  # more than a pipe holds, so most has been read
+        process.stdin.flush()
+        process.send_signal(number)
+        assert process.wait(60) == -number
+        assert b"Traceback" not in process.stderr.read()
+    kept = sf.read(name)[0]
+    assert len(kept) == json.loads(Path("out.json").read_text())["input"]["samples"] > 2 * RATE
+    expected = live(data / np.float32(32768))
+    np.testing.assert_allclose(kept[:-800], expected[: len(kept) - 800], atol=2**-15)
+
+
+def test_sound_leaves_an_open_pipe_and_ctrl_c_ends_it_quietly(recording):
+    data = sf.read("in.wav", dtype="int16")[0][:1600].tobytes()
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([*COMMAND, "enhance", "-", "-", *RAW, "--raw-out"], **pipes) as process:
+        process.stdin.write(data)
+        process.stdin.flush()
+        assert any(process.stdout.read(2 * 800))
+        process.send_signal(signal.SIGINT)
+        assert (process.wait(60), process.stderr.read()) == (-signal.SIGINT, b"")
+
+
+def test_a_bad_sample_ends_a_live_pipe_and_keeps_what_came_before(recording):
+    recording[RATE + 5, 2] = np.nan
+    sf.write(data := io.BytesIO(), recording, RATE, "FLOAT", format="WAV")
+    done = rankdef("enhance", "-", "out.wav", "--config", "live", input=data.getvalue(), status=1)
+    assert "NaN at 1.000 s in channel 3" in done.stderr
+    assert sf.info("out.wav").frames == RATE
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"split": "tracks"}, "--split cannot be causal, as a talker"),
+        ({"turns": "out.rttm"}, "--turns cannot be causal, as a talker"),
+        ({"dump_psd": "out.npz"}, "--dump-psd cannot be causal, as reverberation"),
+        ({"plot": "out.png"}, "--plot cannot be causal, as reverberation"),
+        ({"noise": "1:1.2"}, "--noise lies ahead"),
+        ({"model": "geometry", "array": "mics.csv"}, "live learns its Model"),
+    ],
+)
+def test_what_cannot_be_causal_is_refused(recording, options, reason):
+    with pytest.raises(RankdefError, match=reason):
+        enhance_file("in.wav", "out.wav", config="live", **options)
+    assert listing() == ["in.wav", "mics.csv"]
