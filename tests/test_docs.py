@@ -41,7 +41,7 @@ def users_folder(monkeypatch):
         sf.write(f"utt.CH{channel + 1}.wav", samples[:, channel], rate)
     sf.write("reference.wav", *sf.read(ROOT / "sample_data/reference.wav", start=8000, stop=44000))
     shutil.copy(ROOT / "sample_data/mics.csv", "mics.csv")
-    script("arecord", "cat in.wav")
+    script("arecord", 'case "$*" in *raw*) sox in.wav -t raw -;; *) cat in.wav;; esac')
     script("rankdef", f'exec "{sys.executable}" -m rankdef_cli "$@"')
     monkeypatch.setenv("PATH", f"{os.path.abspath('bin')}{os.pathsep}{os.environ['PATH']}")
 
@@ -61,7 +61,8 @@ def test_the_commands_run(page, users_folder):
         done = subprocess.run([*shell, "-c", code], stdin=subprocess.DEVNULL, capture_output=True)
         assert done.returncode == 0, (code, done.stderr)
     if page.name == "usage.md":
-        for name in ("made/b.wav", "asr/utt2.wav", "takes/b.clean.flac", "piped.flac", "live.wav"):
+        made = ("made/b.wav", "asr/utt2.wav", "takes/b.clean.flac", "piped.flac")
+        for name in (*made, "live.wav", "heard.wav"):
             assert (sf.info(name).channels, sf.info(name).frames) == (1, 36000)
 
 
@@ -85,6 +86,6 @@ def test_links_and_functions_exist(page):
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for module, name in re.findall(
-        r"`((?:channels|dsp|learn|io|results|stream|talkers)\.\w+)\.(\w+)`", text
+        r"`((?:channels|dsp|learn|live|io|results|stream|talkers)\.\w+)\.(\w+)`", text
     ):
         assert hasattr(importlib.import_module(f"rankdef_cli.{module}"), name)

@@ -7,6 +7,7 @@ import subprocess
 import threading
 import warnings
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,7 @@ from rankdef_cli.errors import Warnings
 from rankdef_cli.io.audio_in import array_source
 from rankdef_cli.io.config import load_settings
 from rankdef_cli.live import learning, lessons, pace
+from rankdef_cli.live.block import BlockFilter
 from rankdef_cli.plan import make_plan
 
 RAW = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
@@ -156,19 +158,26 @@ def test_speech_outlives_a_reference_that_dies_and_returns(left):
 
 def test_a_channel_that_has_returned_is_used_again(monkeypatch):
     monkeypatch.setattr(lessons, "_WINDOW", 2.0)
-    samples = scene(mics=2, seconds=8).samples.copy()
-    whole, late = live(samples), during(6, 8)
+    used, take = [], BlockFilter.take
+
+    def noting(self, lesson):
+        used.append(lesson.filters[0].channels.rows)
+        take(self, lesson)
+
+    monkeypatch.setattr(BlockFilter, "take", noting)
+    samples = scene(seconds=7).samples.copy()
     samples[during(1, 3), 1] = 0
-    output = live_with_warnings(samples)[0]
-    assert spectral_sdr(whole[late], output[late]) > 15
+    live_with_warnings(samples)
+    assert [rows for rows, _ in groupby(used)] == [(0, 1, 2, 3), (0, 2, 3), (0, 1, 2, 3)]
 
 
 def test_digital_silence_stays_silent_and_speech_follows(monkeypatch):
     monkeypatch.setattr(lessons, "_WINDOW", 2.0)
+    monkeypatch.setattr(learning, "_CHECKED", 1.0)
     clean = speaking(9, 1.5, 3) + speaking(9, 8, 9, 1)
     samples = room((clean, 60), noise=0.1) + 0.01
     samples[during(0, 1)] = samples[during(3, 8)] = 0
-    output = live(samples)
+    output = live(samples, strict=True)
     assert not output[during(0, 0.9)].any()
     assert not output[during(3.1, 7.9)].any()
     assert level(clean, output, during(8, 9)) > -4

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from rankdef_cli.channels.alignment import Link
+from rankdef_cli.channels.clock import Clock
 from rankdef_cli.channels.coarse import Coarse
 from rankdef_cli.channels.copies import Copies
 from rankdef_cli.channels.gaps import Extents, common_part
@@ -33,9 +34,18 @@ class Grouper:
     _spoken: list[set[int]] = field(default_factory=list)
 
     def groups(
-        self, rows: list[int], links: list[Link], samples: Array, screen: Screen, lacking: Extents
+        self,
+        rows: list[int],
+        links: list[Link],
+        lags: dict[int, Clock],
+        samples: Array,
+        screen: Screen,
+        lacking: Extents,
     ) -> list[list[int]]:
-        """Those that hold speech or once did, or else the largest. The main one comes first."""
+        """Those that hold speech or once did, or else the largest. The main one comes first.
+
+        `lags` are those that a live stream has not been able to undo.
+        """
         groups, self.faulty = screen.groups(rows, links), set()
         kept = [group for group in groups if self._has_spoken(group, screen)]
         if not kept and self.notes.settings.live and len(groups) > 1:
@@ -44,7 +54,14 @@ class Grouper:
         for row in (row for group in groups if group not in kept for row in group):
             self.notes.silent(row, UNRELATED)
         kept.sort(key=lambda group: self.reference not in group)
-        return [self._screened(group, samples, screen, lacking) for group in kept]
+        return [self._screened(self._in_step(x, lags), samples, screen, lacking) for x in kept]
+
+    def _in_step(self, group: list[int], lags: dict[int, Clock]) -> list[int]:
+        first = self.reference if self.reference in group else group[0]
+        astray = [row for row in group if lags.get(row) != lags.get(first)]
+        for row in astray:
+            self.notes.fault(row, "out of step, which a live run cannot put right")
+        return [row for row in group if row not in astray]
 
     def _has_spoken(self, group: list[int], screen: Screen) -> bool:
         if any(2 * len(rows & set(group)) > len(rows) for rows in self._spoken):

@@ -90,7 +90,8 @@ class Preparer:
 
         coarse = Coarse.of(samples, self._rate) if cancelled else recorded
         screen = Screen(coarse, cache(lambda row: voiced_frames(samples[row], self._rate)))
-        groups = self._grouper.groups(mics, links, samples, screen, lacking) if mics else []
+        lags = self.aligner.lags
+        groups = self._grouper.groups(mics, links, lags, samples, screen, lacking) if mics else []
         voices = [row for row in played if row < self._mics and is_speech(screen.voiced(row))]
         for row in voices:  # it was moved to meet its echo, and is heard as it was spoken
             samples[row] = cut(slice(row, row + 1), low, high)[0]
@@ -98,7 +99,6 @@ class Preparer:
         if not groups and not voices:
             silent = self._grouper.in_silence(samples, self._mics)
             return Prepared(samples, noises, [silent], {}, None, [])
-        groups = [self._in_step(group) for group in groups]
         maps = self._grouper.maps(groups + [[row] for row in voices], samples, coarse, copies)
         used = [row for group in groups for row in group]
         for row in {*used, *played} - set(voices):
@@ -119,18 +119,11 @@ class Preparer:
         expected = expected_speech(coarse, recorded, noises, homes, low, voiced_again)
         return Prepared(samples, noises, maps, lacking, expected, [])
 
-    def _in_step(self, group: list[int]) -> list[int]:
-        """Without the rows that a live stream would have had to move."""
-        lags, first = self.aligner.lags, min(group, key=self._order.index)
-        astray = [row for row in group if lags.get(row) != lags.get(first)]
-        for row in astray:
-            self._notes.fault(row, "out of step, which a live run cannot put right")
-        return [row for row in group if row not in astray]
-
     def _note(
         self, samples: Array, dead: list[int], copies: Copies, distorted: Copies, voices: list[int]
     ) -> None:
-        for row in set(dead) - set(self.loopbacks.found):
+        # Digital silence in all of them is no channel's fault.
+        for row in set(dead) - set(self.loopbacks.found) if len(dead) < len(samples) else ():
             self._notes.silent(row, DEAD)
         for row, parts in copies.items():
             share, first = (clipped_share(samples[one]) for one in (row, min(parts, default=row)))
