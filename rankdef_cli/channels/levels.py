@@ -10,6 +10,7 @@ from rankdef_cli.channels.gaps import silent_runs
 from rankdef_cli.dsp.types import Array
 
 _POOR = 6.0  # dB of SNR below the others, at which a channel is not the reference
+_MISJUDGED = 30.0  # dB between levelled channels, more than talkers near their own microphones make
 _SILENCE = 128  # zeros in a row, more than any sound has
 
 
@@ -90,7 +91,7 @@ class Leveller:
         For the same reason the output has the present reference's own level.
         """
         known = [self.gains[row] * spread for row, spread in spreads.items() if row in self.gains]
-        if known and max(known) > min(known) * 10 ** (FAINT / 20):
+        if known and max(known) > min(known) * 10 ** (_MISJUDGED / 20):
             self.gains = {}
         channels = self.map(spreads, reference)
         self.last = replace(channels, scale=1 / channels.gains[channels.reference])

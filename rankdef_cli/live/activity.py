@@ -13,8 +13,9 @@ from rankdef_cli.learn.sources import Sources
 
 _STEADY, _SURPRISE = 0.015, 0.045  # seconds that activity and surprise are averaged over
 _ANYBODY = 0.02  # added to each activity before EM, so that any place can start
-_NEW_BELIEF = 0.5  # in the tracked place, as a learned one that is as active is better
-_NEW_ONSETS = 3.0  # its activity for each share of the cells that are onsets from no place
+_NEW_ONSETS = (
+    3.0  # the tracked place's activity for each share of the cells that are onsets from no place
+)
 _SURE, _AIMED = 0.9, 0.6  # a belief in a talker at --doa, and their seconds, that shut others out
 
 
@@ -33,7 +34,7 @@ class Activity:
         beliefs = sources.beliefs[sources.talkers]
         spoken = sources.activity[sources.talkers[beliefs > _SURE]].sum(0) > ACTIVE
         aimed = aiming and not sources.missed_doa and spoken.sum() > stft.frames_in(_AIMED)
-        beliefs = np.r_[beliefs, _NEW_BELIEF * (not aimed)].astype(np.float32)
+        beliefs = np.r_[beliefs, not aimed].astype(np.float32)
         return cls(beliefs, np.full_like(beliefs, 0.5 / len(beliefs)), 0 * beliefs, 0 * beliefs)
 
     @property

@@ -16,9 +16,9 @@ from rankdef_cli.stream.windows import WindowReader
 
 _WINDOW = 16.0  # seconds; a longer one remembers more talkers, and takes longer to learn from
 _FIRST = 0.24  # seconds in the first
-# The learner's time: seconds, and seconds for each of the window's. It needs about a third of it.
+# The learner's time: seconds, and seconds for each of the window's. It needs about a quarter of it.
 _ALLOWED = (0.3, 0.25)
-_USUAL_CELLS = 8 * 321  # in a frame; more get more time
+_USUAL_CELLS = 8 * 321  # in a frame; the time goes by the root of their number
 _TAKE = 2.0  # seconds of a noise file that are learned from before the stream starts
 
 
@@ -83,8 +83,8 @@ class Lessons:
             x.samples.shape[1] for x in self._reader.noise_clips if first or x.start is None
         )
         seconds = ((stop - first) * stft.hop + apart) / stft.rate
-        width = max(buffer.mics * len(stft.frequencies) / _USUAL_CELLS, 1) ** 0.5
-        allowed = stft.frames_in((_ALLOWED[0] + _ALLOWED[1] * seconds) * width)
+        width = max(buffer.mics * len(stft.frequencies) / _USUAL_CELLS, 0.5) ** 0.5
+        allowed = stft.frames_in(_ALLOWED[0] * max(width, 1) + _ALLOWED[1] * seconds * width)
         self._due, self._deadline = stop + allowed, time.monotonic() + allowed / stft.frame_rate
         past = replace(self._reader, buffer=buffer.so_far())
         self._job = self._pool.submit(self._learner, past, first, stop, self._due)
