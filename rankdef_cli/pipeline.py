@@ -55,6 +55,8 @@ def run(
         findings = _run_by_windows(source, plan, settings, write, warn, observers, tracks)
     if source.uneven and findings.groups:
         warn("its files differ in length and share no sound; check that they are one take")
+    if not findings.used:
+        warn("the recording is digital silence, and so is the output")
     return findings
 
 
@@ -117,8 +119,6 @@ def _run_by_windows(
     findings.samples = reader.buffer.length
     listener.describe(findings, roster.kin)
     notes.finish()
-    if not findings.used:
-        warn("the recording is digital silence, and so is the output")
     return findings
 
 

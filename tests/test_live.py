@@ -92,7 +92,7 @@ def test_sound_comes_at_once_and_gets_cleaner():
 
 
 def test_a_recording_shorter_than_a_frame_is_passed_on():
-    assert live_with_warnings(scene().samples[:100])[0].shape == (100,)
+    assert live(scene().samples[:100], strict=True).shape == (100,)
 
 
 def test_a_new_talkers_first_words_are_kept():
@@ -262,6 +262,21 @@ def test_a_late_learner_does_not_stall_a_real_time_pipe_and_is_told_once(clock, 
     pipeline.run(piped, make_plan(piped, settings), settings, written.append, warn)
     assert sum(map(len, written)) == source.length
     assert sum("cannot keep up" in message for message in told) == 1
+
+
+def test_a_window_that_cannot_be_learned_from_does_not_end_the_stream(monkeypatch):
+    def failing(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(learning, "fit_model", failing)
+    samples = scene().samples
+    with pytest.warns(RankdefWarning, match="learning failed"):
+        assert spectral_sdr(samples[:, 0], live(samples)) > 20
+
+
+def test_digital_silence_alone_is_told():
+    with pytest.warns(RankdefWarning, match="is digital silence"):
+        assert not live(np.zeros((RATE, 2))).any()
 
 
 @pytest.mark.parametrize(("piped", "cost"), [(True, 0.5), (True, 1.5), (False, 1.5)])

@@ -47,7 +47,8 @@ def _clipped(first: Array, second: Array) -> tuple[int, float] | None:
     )
     if usual > _ALIKE or worst - usual < np.clip(_ALIKE - usual, *_SPOILT):
         return None
-    gain = float(np.median(np.abs(response)))
+    if not (gain := float(np.median(np.abs(response)))):  # a steady offset is like anything
+        return None
     return (1, gain) if sizes[loudest].sum() < power(matched[:, loudest]).sum() else (0, 1 / gain)
 
 

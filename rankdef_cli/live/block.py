@@ -23,6 +23,11 @@ class BlockFilter:
         self._offsets, self._heard = np.zeros((2, rows, 1))
         self._played = np.zeros((len(stft.frequencies), 0), complex)
 
+    @property
+    def heard(self) -> bool:
+        """Whether there has been any sound."""
+        return bool(self._heard.any())
+
     def take(self, lesson: Lesson) -> None:
         for new in lesson.filters:
             for old in self._lesson.filters:

@@ -24,7 +24,7 @@ from rankdef_cli.settings import Settings
 from rankdef_cli.stream.describe import describe_model, snr_db
 from rankdef_cli.stream.windows import WindowReader
 
-LEAST_SOUND = 0.15  # seconds with which a Model is learned
+_LEAST_SOUND = 0.15  # seconds with which a Model is learned
 _OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
 _CHECKED = 4.0  # seconds of sound before which no warning is given, of the channels or the noise
 # Seconds heard, and the postfilter's lowest gain: so short a window may have had no true pause.
@@ -56,20 +56,22 @@ class Learner:
         if plan.positions is not None:
             self._locator = Locator(plan.positions, plan.stft.frequencies, settings)
         self._known: dict[Learned, tuple[LiveFilter, int]] = {}  # with the frames learned from
-        self._start = 0
+        self._start, self._contradicted = 0, False
         self._trusting: bool | None = None  # the given noise; None until enough has been heard
 
     @np.errstate(all="ignore")  # the stream passes over a filter whose output is not finite
     def __call__(self, reader: WindowReader, first: int, stop: int, start: int) -> Lesson | None:
         """From these frames, for the stream from frame `start` on. None if they teach nothing."""
         stft, self._start = self._plan.stft, start
+        if not reader.buffer.samples(first, stop).any():
+            return None
         if self._trusting is False:
             reader = replace(reader, noise_spans=(), noise_clips=())
         if self._trusting is None:
             self.notes.forget()
             self._warnings.clear()
         windows, prepared = reader.read(first, stop, self._preparer)
-        if windows[0].own.sum() < stft.frames_in(LEAST_SOUND):
+        if windows[0].own.sum() < stft.frames_in(_LEAST_SOUND):
             return None
         settled = windows[0].undecided.sum() >= stft.frames_in(_CHECKED)
         if settled and self._trusting is None:
@@ -119,11 +121,18 @@ class Learner:
             )
         learned = Learned(fit, window.channels, sources, sources, 0)
         if main:
-            self._describe(window, learned, here if settled and sources.beliefs.any() else None)
+            self._describe(
+                window, learned, here if settled and sources.beliefs.max() == 1 else None
+            )
         return learned, (LiveFilter(learned, window, settings), frames)
 
     def _describe(self, window: Window, learned: Learned, locator: Locator | None) -> None:
-        findings, fit, warn = self._findings, learned.fit, self._warnings.append
+        findings, fit = self._findings, learned.fit
+
+        def warn(message: str) -> None:  # once, though its figure differs from Model to Model
+            self._warnings += [] if self._contradicted else [message]
+            self._contradicted = True
+
         findings.noise_source = "given" if window.has_given_noise else "pauses"
         direction = locator.locate(fit.model.steering[0], fit.trust[0], warn) if locator else None
         snr = snr_db(window, learned.heard.pauses)

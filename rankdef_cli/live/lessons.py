@@ -44,12 +44,9 @@ class Lessons:
             return None
         stft = self._reader.buffer.stft
         samples = clips[0].samples[:, : round(_TAKE * stft.rate)]
-        buffer, stop = (
-            SampleBuffer(iter([samples]), len(samples), stft),
-            samples.shape[1] // stft.hop,
-        )
+        buffer = SampleBuffer(iter([samples]), len(samples), stft)
         take = replace(self._reader, buffer=buffer, noise_spans=((0, _TAKE),), noise_clips=())
-        return self._told(self._learner(take, 0, buffer.reach(stop), 0))
+        return self._told(self._learner(take, 0, buffer.reach(samples.shape[1] // stft.hop), 0))
 
     def at(self, frame: int) -> Lesson | None:
         """The Lesson that takes over at this frame, if any. All before it must have been read."""
@@ -58,17 +55,25 @@ class Lessons:
         if self._job and not wait([self._job], self._pace.patience(self._deadline)).done:
             self._pace.too_slow()
             return None
-        lesson = self._told(self._job.result()) if self._job else None
+        lesson = self._result()
         self._start(frame)
         return lesson
 
     def finish(self) -> None:
         """The last window may still have something to say of the channels."""
-        if self._job:
-            self._told(self._job.result())
+        self._result()
         self._learner.notes.finish()
         for message in self._learner.told():
             self._warn(message)
+
+    def _result(self) -> Lesson | None:
+        """A window that cannot be learned from must not end a stream that cannot be read again."""
+        if self._job and (error := self._job.exception()):
+            self._warn(
+                f"learning failed once or more ({type(error).__name__}); kept the last Model"
+            )
+            return None
+        return self._told(self._job.result()) if self._job else None
 
     def _told(self, lesson: Lesson | None) -> Lesson | None:
         for message in lesson.warnings if lesson else ():

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.findings import Findings
@@ -22,14 +21,11 @@ from rankdef_cli.stream.windows import open_windows
 _LOOKAHEAD = 0.05  # seconds that a block's frames span at most, unless one frame is longer
 
 
-def block_frames(stft: Stft) -> int:
-    return max(1, stft.count(int(_LOOKAHEAD * stft.rate)))
-
-
 def run_live(
     source: Source, plan: Plan, settings: Settings, write: Callable[[Array], None], warn: Warn
 ) -> Findings:
-    stft, findings, frames = plan.stft, Findings(lead_in=settings.lead_in), block_frames(plan.stft)
+    stft, findings = plan.stft, Findings(lead_in=settings.lead_in)
+    frames = max(1, stft.count(int(_LOOKAHEAD * stft.rate)))
     mics = sorted(range(len(plan.channels)), key=lambda row: plan.rows[row] != settings.reference)
     enhance, tail = BlockFilter(stft, mics, len(plan.rows)), np.zeros(stft.history)
     with start_workers(1) as workers, ThreadPoolExecutor(1) as pool:
@@ -50,4 +46,6 @@ def run_live(
             done, lesson = stop, None if buffer.ended else lessons.at(stop)
         lessons.finish()
     findings.samples = buffer.length
+    if not findings.used and enhance.heard:  # it ended before a window could be judged
+        findings.used = set(plan.channels)
     return findings

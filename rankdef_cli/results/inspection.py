@@ -13,7 +13,7 @@ from rankdef_cli.findings import Findings, named
 from rankdef_cli.io.audio_in import open_source
 from rankdef_cli.io.outputs import Outputs, check_distinct
 from rankdef_cli.io.raw_in import Raw
-from rankdef_cli.plan import check_causal, files_read, make_plan
+from rankdef_cli.plan import files_read, make_plan
 from rankdef_cli.results.plot import Overview, check_plot_name
 from rankdef_cli.results.psds import PsdEstimator
 from rankdef_cli.results.report import FORMAT_VERSION, describe_input
@@ -23,9 +23,11 @@ _FULL_SCALE = 0.999
 
 
 def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
-    """Learns from the whole recording, so that it sees just what `enhance` sees."""
-    warn = Warnings(settings.strict)
-    check_causal(settings, plot=plot)
+    """Learns from the whole recording, so that it sees just what `enhance` sees.
+
+    That goes for `live` too, whose first Model would say little of it.
+    """
+    warn, settings = Warnings(settings.strict), replace(settings, live=False)
     if plot:
         check_plot_name(plot)
         check_distinct([plot], files_read(name, settings))
