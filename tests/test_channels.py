@@ -26,7 +26,9 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter, resample_poly
 
 from rankdef_cli import RankdefError, RankdefWarning, enhance, enhance_file
+from rankdef_cli.channels.coarse import Coarse
 from rankdef_cli.channels.copies import find_copies
+from rankdef_cli.channels.derived import clipped_copies
 from rankdef_cli.channels.speech import is_speech, may_be_speech, voiced_frames
 from rankdef_cli.mixing import Filters
 from rankdef_cli.results.inspection import inspect
@@ -393,3 +395,9 @@ def test_inspect_and_the_summary_say_what_was_done():
     ]
     said = rankdef("enhance", "in.wav", "out.wav").stderr
     assert "channel 4: moved 250 ms earlier; channel 5: a copy of channel 1" in said
+
+
+def test_a_steady_offset_is_no_clipped_copy():
+    samples = np.full((2, RATE), 0.25, np.float32)
+    samples[:, -200:] = np.random.default_rng(0).random((2, 200))
+    assert clipped_copies(Coarse.of(samples, RATE), [0, 1]) == {}

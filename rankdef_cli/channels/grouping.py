@@ -59,6 +59,7 @@ class Grouper:
     def _in_step(self, group: list[int], lags: dict[int, Clock]) -> list[int]:
         first = self.reference if self.reference in group else group[0]
         astray = [row for row in group if lags.get(row) != lags.get(first)]
+        self.faulty |= set(astray)
         for row in astray:
             self.notes.fault(row, "out of step, which a live run cannot put right")
         return [row for row in group if row not in astray]

@@ -59,6 +59,10 @@ class Learner:
         self._start, self._contradicted = 0, False
         self._trusting: bool | None = None  # the given noise; None until enough has been heard
 
+    @property
+    def has_loopback(self) -> bool:
+        return bool(self._preparer.loopbacks.found)
+
     @np.errstate(all="ignore")  # the stream passes over a filter whose output is not finite
     def __call__(self, reader: WindowReader, first: int, stop: int, start: int) -> Lesson | None:
         """From these frames, for the stream from frame `start` on. None if they teach nothing."""

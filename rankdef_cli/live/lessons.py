@@ -8,6 +8,8 @@ import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 
+import numpy as np
+
 from rankdef_cli.errors import Warn
 from rankdef_cli.live.learning import Learner, Lesson
 from rankdef_cli.live.pace import Pace
@@ -18,6 +20,7 @@ _WINDOW = 16.0  # seconds; a longer one remembers more talkers, and takes longer
 _FIRST = 0.24  # seconds in the first
 # The learner's time: seconds, and seconds for each of the window's. It needs about a quarter of it.
 _ALLOWED = (0.3, 0.25)
+_FOR_AN_ECHO = (0.6, 0.15)  # more, with a loopback to cancel
 _USUAL_CELLS = 8 * 321  # in a frame; the time goes by the root of their number
 _TAKE = 2.0  # seconds of a noise file that are learned from before the stream starts
 
@@ -89,7 +92,8 @@ class Lessons:
         )
         seconds = ((stop - first) * stft.hop + apart) / stft.rate
         width = max(buffer.mics * len(stft.frequencies) / _USUAL_CELLS, 0.5) ** 0.5
-        allowed = stft.frames_in(_ALLOWED[0] * max(width, 1) + _ALLOWED[1] * seconds * width)
+        fixed, each = np.add(_ALLOWED, np.multiply(_FOR_AN_ECHO, self._learner.has_loopback))
+        allowed = stft.frames_in(fixed * max(width, 1) + each * seconds * width)
         self._due, self._deadline = stop + allowed, time.monotonic() + allowed / stft.frame_rate
         past = replace(self._reader, buffer=buffer.so_far())
         self._job = self._pool.submit(self._learner, past, first, stop, self._due)
