@@ -60,7 +60,7 @@ def delay_header():
 
 
 def hours(path, count):
-    """Each has 10 min of talk, in which a channel dies and returns, 20 of noise and 30 of zeros."""
+    """Each has 5 min of talk, in which a channel dies and returns, 10 of noise and 45 of zeros."""
     talk, rng = sf.read(path, dtype="int16")[0], np.random.default_rng(0)
     spectrum = np.fft.rfft(talk[: RATE * 2 // 5], axis=0)
 
@@ -74,12 +74,12 @@ def hours(path, count):
         for hour in range(int(count)):
             start = time.perf_counter()
             for minute in range(60):
-                if minute < 10:
+                if minute < 5:
                     samples = np.resize(
                         np.roll(talk, rng.integers(len(talk)), 0), (60 * RATE, talk.shape[1])
                     )
-                    samples[:, hour % talk.shape[1]] *= minute != 4
-                elif minute < 30:
+                    samples[:, hour % talk.shape[1]] *= minute != 2
+                elif minute < 15:
                     samples = np.concatenate([noise() for _ in range(150)])
                 else:
                     samples = np.zeros((60 * RATE, talk.shape[1]), "i2")
