@@ -31,12 +31,16 @@ from scenes import (
 )
 
 from rankdef_cli import RankdefError, RankdefWarning, enhance, enhance_file, pipeline
+from rankdef_cli.channels.coarse import Coarse
+from rankdef_cli.channels.loopback import LoopbackFinder
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.tracking import Tracker
 from rankdef_cli.errors import Warnings
 from rankdef_cli.io.audio_in import array_source
 from rankdef_cli.io.config import load_settings
 from rankdef_cli.live import learning, lessons, pace
 from rankdef_cli.live.block import BlockFilter
+from rankdef_cli.parallel import Workers
 from rankdef_cli.plan import make_plan
 
 RAW = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
@@ -216,6 +220,24 @@ def test_a_loopback_is_cancelled(options):
     assert report["detected"]["channels"][4]["loopback"]
     assert decibels(output[during(7, 8)]) < decibels(samples[during(7, 8), 0]) - 30
     assert level(clean, output, during(5, 6.5)) > -4
+
+
+def test_a_loopback_that_speaks_now_and_then_is_found():
+    played = speaking(10, 1, 4, 3)
+    samples = room((speaking(10, 4.2, 10), 60), (2 * played, 150), noise=0.05)
+    assert (
+        "channel 5 is a voice that the others echo"
+        in live_with_warnings(np.c_[samples, 0.05 * played])[1]
+    )
+
+
+@pytest.mark.parametrize("off", [during(0, 7.4), during(0.3, 8)], ids=["returns", "dies"])
+def test_a_microphone_at_a_windows_edge_is_no_loopback(off):
+    samples = room((speaking(8, 0, 8), 60), noise=0.1).T.astype(np.float32)
+    samples[3, off] = 0
+    finder = LoopbackFinder(RATE, Workers(), live=Stft.design(RATE, 40, 0.75))
+    related = np.ones((4, 4), bool)
+    assert finder._suspects(samples, Coarse.of(samples, RATE), [0, 1, 2, 3], related) == []
 
 
 def test_what_is_held_does_not_grow(monkeypatch):

@@ -175,7 +175,8 @@ class LoopbackFinder:
         on = np.asarray((leads > np.quantile(leads, 0.9, axis=0) - _OFF).all(1))
         if self.live:
             # Some window catches a channel just as it dies or returns, so only the inside counts.
-            on = moving_mean(np.asarray((leads <= leads.max(0) - _OFF).any(1)), BLOCK // 2) == 0
+            on = np.asarray((leads > leads.max(0) - _OFF).all(1))
+            on &= moving_mean(moving_mean(on, BLOCK) == 0, BLOCK + BLOCK // 2) == 0
             if on.sum() < 2 * BLOCK:
                 return []
         coarse = coarse.during(on) if on.sum() >= BLOCK else coarse

@@ -69,9 +69,8 @@ class Preparer:
         samples, recorded, links = self.aligner.read(cut, low, high)
         noises = [self.aligner.clip(*clip) for clip in clips]
         lacking, dead = extents(samples, self._rate), dead_rows(samples)
-        if self._live and (latest := samples[:, -round(_DYING * self._rate) :]).any():
-            gone = dead_rows(latest)  # a stream cannot use what has died, however late
-            dead = sorted({*dead, *gone}) if len(gone) < len(samples) else dead
+        # A live stream cannot use a microphone that has died, however late in the window.
+        gone = dead_rows(samples[:, -round(_DYING * self._rate) :]) if self._live else []
         rows = [row for row in self._order if row not in dead]
         common = common_part(lacking, rows, high - low)
         safe = samples if recorded.unit == 1 else near_one(samples)[0]
@@ -85,6 +84,9 @@ class Preparer:
         played = [row for row in rows if row in self.loopbacks.found]
         copies |= processed_mixes(inside, [row for row in rows if row not in played], self._asked)
         mics = [row for row in rows if row not in played and row not in copies]
+        if set(mics) - set(gone):
+            dead += [row for row in mics if row in gone]
+            mics = [row for row in mics if row not in gone]
         if not low and mics and self.aligner.defer([*played, *copies], min(self._asked or mics)):
             return self.prepare(cut, low, high, clips, last=last)
 
