@@ -16,9 +16,8 @@ _ALONE = 0.85  # ...unless one place has this share of them all
 _PLENTY = 10  # frames for each input of the predictor, past which early rounds fit to every other
 # Hz. Above it, places' own predictors gain little from a better start, or from being fitted anew.
 _WORTH_REFITTING = 1500.0
-_FITS = (
-    5  # of those for each bin up there, in all: the more places, the less each has to learn from
-)
+# Of those for each bin up there, in all: the more places, the less each has to learn from.
+_FITS = 5
 
 # A round's predictors, by the place whose turns each is for, or None for all: its frames and taps.
 Round = dict[int | None, tuple[Array, Array]]
