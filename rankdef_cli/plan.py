@@ -47,7 +47,7 @@ def files_read(source: Take, settings: Settings) -> list[str]:
 def check_causal(settings: Settings, **asked: object) -> None:
     """Refuse the outputs, by their options' names, that a live run cannot give."""
     for name, value in asked.items():
-        if settings.live and value not in (None, False) and name in _HINDSIGHT:
+        if settings.live and value is not None and name in _HINDSIGHT:
             raise SettingsError(
                 f"--{name.replace('_', '-')} cannot be causal, as {_HINDSIGHT[name]}; "
                 "record to a file, and give that to --config default"

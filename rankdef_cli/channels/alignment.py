@@ -88,9 +88,7 @@ class Aligner:
     order: Sequence[int]
     acoustic: float = ACOUSTIC
     workers: Workers = field(default_factory=Workers)
-    moves: bool = (
-        True  # or else it only notes in `lags` what it would have done to the last samples
-    )
+    moves: bool = True  # or else it only notes the last samples' `lags`
     lags: dict[int, Clock] = field(default_factory=dict)
     clocks: dict[int, Clock] = field(default_factory=dict)
     _settled: set[int] = field(default_factory=set)

@@ -75,7 +75,7 @@ def learn(
     if previous:
         reused = replace(previous, heard=search.follow(previous.origin))
         serves = _serves(reused)
-        if is_current(reused, window.stft):
+        if serves and not _hears_a_newcomer(reused, window.stft):
             return reused
     sources = search.afresh(followed=serves)
     del search  # and its spectra

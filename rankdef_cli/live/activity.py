@@ -13,9 +13,8 @@ from rankdef_cli.learn.sources import Sources
 
 _STEADY, _SURPRISE = 0.015, 0.045  # seconds that activity and surprise are averaged over
 _ANYBODY = 0.02  # added to each activity before EM, so that any place can start
-_NEW_ONSETS = (
-    3.0  # the tracked place's activity for each share of the cells that are onsets from no place
-)
+# The tracked place's activity for each share of the cells that are onsets from no place.
+_NEW_ONSETS = 3.0
 _SURE, _AIMED = 0.9, 0.6  # a belief in a talker at --doa, and their seconds, that shut others out
 
 

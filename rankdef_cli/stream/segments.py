@@ -42,6 +42,8 @@ class Segment:
 
     def widened(self, output: Array, frames: slice = slice(None)) -> Array:
         """These frames of an `output` with the treble, at the gain that the octave below it got."""
+        if not len(self.treble):  # or picking the frames would copy them for nothing
+            return output
         heard = self.spectra[:, self.start :, self.channels.reference]
         return with_treble(output, heard[:, frames], self.treble[:, frames])
 
