@@ -29,7 +29,7 @@ class Stft:
         size = next(size for size in sizes if pow(2 * 3 * 5 * 7 * 11, 32, size) == 0)
         return cls(rate, size, max(1, round(size * (1 - overlap))))
 
-    @property
+    @functools.cached_property
     def frequencies(self) -> Array:
         frequencies = np.fft.rfftfreq(self.size, 1 / self.rate)
         return frequencies[frequencies <= self.top]

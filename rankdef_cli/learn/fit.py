@@ -20,7 +20,7 @@ from rankdef_cli.learn.rounds import (
     steering_weights,
     whiten,
 )
-from rankdef_cli.learn.schedule import Task, schedule
+from rankdef_cli.learn.schedule import Task, in_rotation, schedule
 from rankdef_cli.learn.single import for_one_microphone
 from rankdef_cli.learn.sources import Sources
 from rankdef_cli.learn.steering import scaled_steering, trust
@@ -59,18 +59,27 @@ class _Band(NamedTuple):
 
 
 def fit_model(
-    window: Window, sources: Sources, settings: Settings, workers: Workers, inherited: Predictors
+    window: Window,
+    sources: Sources,
+    settings: Settings,
+    workers: Workers,
+    inherited: Predictors,
+    turn: int = 0,
 ) -> Fit:
-    """`inherited` are predictors from an earlier Model, for the same talkers."""
+    """`inherited` are predictors from an earlier Model, for the same talkers.
+
+    Models that come in quick succession count their `turn`, and share the fitting between them.
+    """
     stft, (bins, count, mics) = window.stft, window.spectra.shape
     activity, talkers = sources.activity, sources.talkers
     closeness, settings = _caution(window, sources, settings)
     pauses = window.predictable(sources.pauses, reach(stft, mics, settings))
     beliefs = sources.beliefs[talkers, None] + 1e-6
     holders = turn_holders(activity[talkers] * beliefs, stft)
+    tasks = schedule(window, sources, holders, closeness, settings, {} if turn else inherited)
     tasks = [
         task._replace(bins=band)
-        for task in schedule(window, sources, holders, closeness, settings, inherited)
+        for task in (in_rotation(tasks, inherited, turn, stft) if turn else tasks)
         for band in bands_of(task.bins, count * mics)
     ]
 

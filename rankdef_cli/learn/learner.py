@@ -74,8 +74,8 @@ def learn(
     search, reused, serves = Search(window, locator, settings, workers), None, False
     if previous:
         reused = replace(previous, heard=search.follow(previous.origin))
-        serves = _serves(reused)
-        if serves and not _hears_a_newcomer(reused, window.stft):
+        serves = still_serves(reused)
+        if serves and not hears_a_newcomer(reused, window.stft):
             return reused
     sources = search.afresh(followed=serves)
     del search  # and its spectra
@@ -91,17 +91,12 @@ def learn(
     if reused and serves:
         settings = replace(settings, passes=min(settings.passes, _RENEWAL_PASSES))
         if reused.age < _OLDEST and reused.fit.model.turn_predictors:
-            inherited, age = _inheritance(reused, sources), reused.age + 1
+            inherited, age = inheritance(reused, sources), reused.age + 1
     fit = fit_model(window, sources, settings, workers, inherited)
     return Learned(fit, window.channels, sources, sources, age)
 
 
-def is_current(learned: Learned, stft: Stft) -> bool:
-    """Whether the Model explains all that is heard."""
-    return _serves(learned) and not _hears_a_newcomer(learned, stft)
-
-
-def _inheritance(learned: Learned, fresh: Sources) -> Predictors:
+def inheritance(learned: Learned, fresh: Sources) -> Predictors:
     """The Model's predictors, by the places of a `fresh` search that are active when theirs are."""
     known, found = (
         x / (np.linalg.norm(x, axis=1, keepdims=True) + TINY)
@@ -115,7 +110,7 @@ def _inheritance(learned: Learned, fresh: Sources) -> Predictors:
     return predictors
 
 
-def _serves(learned: Learned) -> bool:
+def still_serves(learned: Learned) -> bool:
     """Whether the Model is still good for the talkers that it has."""
     origin, heard, talkers = learned.origin, learned.heard, learned.origin.talkers
     before, now = (x.activity[talkers].mean(1) for x in (origin, heard))
@@ -126,7 +121,7 @@ def _serves(learned: Learned) -> bool:
     )
 
 
-def _hears_a_newcomer(learned: Learned, stft: Stft) -> bool:
+def hears_a_newcomer(learned: Learned, stft: Stft) -> bool:
     talkers, activity = learned.origin.talkers, learned.wanted[:, None] * learned.heard.activity
     syllables = moving_mean(activity, stft.frames_in(SYLLABLE))
     excess = np.delete(syllables, talkers, 0) - syllables[talkers].max(0) / 2

@@ -1,9 +1,11 @@
 """Which predictors are fitted in each round of learning, in which bins, and to which frames."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.pauses import training_frames
 from rankdef_cli.learn.predictor import Predictors, reach, tap_counts
@@ -18,6 +20,7 @@ _PLENTY = 10  # frames for each input of the predictor, past which early rounds 
 _WORTH_REFITTING = 1500.0
 # Of those for each bin up there, in all: the more places, the less each has to learn from.
 _FITS = 5
+_THIRDS = (2600.0, 4400.0)  # Hz; they part the bins up there into three bands of like cost
 
 # A round's predictors, by the place whose turns each is for, or None for all: its frames and taps.
 Round = dict[int | None, tuple[Array, Array]]
@@ -75,3 +78,25 @@ def schedule(
         shared = {}
     newcomers = {place: one for place, one in theirs[-1].items() if place not in inherited}
     return [Task(low, inherited, [shared, theirs[-1]]), Task(high, inherited, [shared | newcomers])]
+
+
+def in_rotation(tasks: list[Task], inherited: Predictors, turn: int, stft: Stft) -> list[Task]:
+    """Of `tasks` that start from nothing: the low bins, and the higher band whose `turn` it is.
+
+    The other bands keep the `inherited` predictors, and need one round for the rest.
+    """
+    fits = [(place, taps) for one in tasks[0].rounds for place, (_, taps) in one.items()]
+    if not any(taps.any() for _, taps in fits):
+        return tasks
+    kept = {place: inherited.get(place, inherited[None]) for place, _ in fits}
+    if len(kept) == 1:  # the main place has all the turns, so its own predictor serves best
+        kept[None] = inherited.get(0, inherited[None])
+    edges = np.searchsorted(stft.frequencies, (0, _WORTH_REFITTING, *_THIRDS, np.inf)).tolist()
+    bands = [slice(low, high) for low, high in pairwise(edges) if low < high]
+    due = (0, 1 + turn % (len(bands) - 1))
+    return [
+        Task(band, {}, next(task.rounds for task in tasks if band.start < task.bins.stop))
+        if number in due
+        else Task(band, kept, [{}])
+        for number, band in enumerate(bands)
+    ]

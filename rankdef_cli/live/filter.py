@@ -1,5 +1,6 @@
 """The Wiener filter, finding each place's share as the frames arrive, with one place to spare."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,23 @@ class Carried:
     levels: Array  # of the microphones, (N,)
 
 
+def white_psds(
+    inside: Array, energies: Array, means: Array, *, mics: int, alpha: float
+) -> tuple[Array, Array, Array]:
+    """The ML φ_S and φ_R with no V, for all places at once, in units of each beam's noise.
+
+    They come from the mean powers in and off each beam. inside: |aᴴz|², (K, bins, frames).
+    energies: |z|², (bins, frames). `means`, (2, K, bins), carry over, and are returned last.
+    """
+    both = np.array([(energies - inside).clip(0) / (mics - 1), inside])
+    for frame in np.moveaxis(both, -1, 0):
+        frame += alpha * (means - frame)
+        means = frame
+    # The tracker has seen these frames, and so leaves less off its beam than the noise itself.
+    reverb = np.maximum(both[0], 1)
+    return both[1] - reverb, reverb, means
+
+
 class LiveFilter(WienerFilter):
     """The tracked place comes last, after those of the Model."""
 
@@ -39,6 +57,7 @@ class LiveFilter(WienerFilter):
         stft = window.stft
         super().__init__(model := learned.fit.model, stft, settings, Workers(), psds=False)
         self.channels, self._learned, self._stft = learned.channels, learned, stft
+        self._in_full = model.ranks.any() or is_least_squares(model, settings)
         self._band = slice(*np.searchsorted(stft.frequencies, VOICE_BAND))
         noise = np.vecdot(self._whitener, self._whitener @ model.noise_covariance).real.mean(1)
         self._whitener /= np.sqrt(np.maximum(noise, 1e-12))[:, None, None].astype(np.float32)
@@ -70,12 +89,14 @@ class LiveFilter(WienerFilter):
             np.ones(bins, np.float32),
             np.ones(mics),
         )
+        self._aim = self.carried.tracker.aim(self._whitener)[0]
 
     def follow(self, earlier: "LiveFilter") -> None:
         """Take over from the filter of the same channels."""
         if earlier is not self:
             self.carried, self._means[:] = earlier.carried, earlier._means[:, -1:]
             self._postfilter.previous_snr = earlier._postfilter.previous_snr
+            self._aim = self.carried.tracker.aim(self._whitener)[0]
 
     def next(self, spectra: Array) -> Array:
         """The output for the newest few frames, (bins, frames)."""
@@ -103,39 +124,32 @@ class LiveFilter(WienerFilter):
         known = (whitened @ self._project).view(error.dtype).transpose(2, 0, 1)
         whitened, mics = whitened.view(error.dtype), error.shape[2]
         energies = energy(whitened) + TINY
-        weights = self._weights(error, whitened, energies, known)
-        aim, length = self.carried.tracker.aim(self._whitener)
-        projections = np.concatenate([known, np.vecdot(aim[:, None], whitened)[None]])
-        responses = np.vstack([self._responses, self._heard(error) / length[:, 0]])[..., None]
+        projections = np.concatenate([known, np.vecdot(self._aim[:, None], whitened)[None]])
+        inside = power(projections)
+        weights = self._weights(error, energies, inside / energies)
 
-        # With no V, the ML estimates are the mean powers in and off each beam.
-        inside, noise = power(projections), power(responses) + TINY
-        means = np.array([(energies - inside).clip(0) / (mics - 1), inside])
-        for frame in np.moveaxis(means, -1, 0):
-            frame += self._settings.alpha * (self._means - frame)
-            self._means = frame
-        # The tracker has seen these frames, and so leaves less off its beam than the noise itself.
-        reverb = np.maximum(means[0], 1)
-        beam, speech, residual = (
-            projections * responses,
-            (means[1] - reverb) * noise,
-            reverb * noise,
+        self._aim, length = self.carried.tracker.aim(self._whitener)
+        projections[-1] = np.vecdot(self._aim[:, None], whitened)
+        inside[-1] = power(projections[-1])
+        responses = np.vstack([self._responses, self._heard(error) / length[:, 0]])[..., None]
+        speech, reverb, self._means = white_psds(
+            inside, energies, self._means, mics=mics, alpha=self._settings.alpha
         )
-        if self.model.ranks.any() or is_least_squares(self.model, self._settings):
+        noise = power(responses) + TINY
+        beam, speech, residual = projections * responses, speech * noise, reverb * noise
+        if self._in_full:
             for place in np.flatnonzero(weights[:-1].any((1, 2))).tolist():
                 beam[place], speech[place], residual[place] = self._of_place(place, error)
         return [(weights * part).sum(0) for part in (beam, speech, residual, noise)]
 
-    def _weights(self, error: Array, whitened: Array, energies: Array, known: Array) -> Array:
+    def _weights(self, error: Array, energies: Array, cosines: Array) -> Array:
         """Of each place in each cell, (K + 1, bins, frames). The tracker takes the frames in."""
         carried, band, (_, count, mics) = self.carried, self._band, error.shape
         tracker, powers, seconds = carried.tracker, energies / mics, count / self._stft.frame_rate
         onsets = onset_weights(powers, carried.recent[:, None])
-        carried.recent += (1 - np.exp(-seconds / RECENT)) * (powers.mean(1) - carried.recent)
-        aim = tracker.aim(self._whitener)[0]
-        cosines = power(np.concatenate([known, np.vecdot(aim[:, None], whitened)[None]])) / energies
+        carried.recent += (1 - math.exp(-seconds / RECENT)) * (powers.mean(1) - carried.recent)
         unexplained = surprise(cosines[:, band], onsets[band], mics)
-        beamformer, own = matvec(self._unwhiten, aim), float(unexplained[-1])
+        beamformer, own = matvec(self._unwhiten, self._aim), float(unexplained[-1])
         tracker.update(error, powers, onsets, beamformer, seconds=seconds, unexplained=own)
         shares = self.activity.shares(cosines[:, band], unexplained, mics, seconds)
         return cell_weights(cosines, np.ones(1, np.float32), shares[:, None])
@@ -146,7 +160,7 @@ class LiveFilter(WienerFilter):
         latest = (self._colour @ power(error[self._band]).reshape(len(self._colour), -1)).reshape(
             error.shape[1:]
         )
-        step = 1 - np.exp(-error.shape[1] / (_LEVELS * self._stft.frame_rate))
+        step = 1 - math.exp(-error.shape[1] / (_LEVELS * self._stft.frame_rate))
         carried.levels += step * (latest.mean(0) - carried.levels)
         gains = np.divide(channels.gains, channels.gains[reference])
         snrs, levels = carried.levels / self._noise_levels, carried.levels / gains**2

@@ -14,7 +14,7 @@ from rankdef_cli.findings import Findings
 from rankdef_cli.learn.direction import Locator
 from rankdef_cli.learn.fit import fit_model
 from rankdef_cli.learn.given_noise import check_given_noise
-from rankdef_cli.learn.learner import Learned, is_current
+from rankdef_cli.learn.learner import Learned, hears_a_newcomer, inheritance, still_serves
 from rankdef_cli.learn.sources import Search
 from rankdef_cli.learn.window import Window
 from rankdef_cli.live.filter import LiveFilter
@@ -26,6 +26,7 @@ from rankdef_cli.stream.windows import WindowReader
 
 _LEAST_SOUND = 0.15  # seconds with which a Model is learned
 _OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
+_TO_INHERIT = 3.0  # seconds of sound, with less of which the last Model is of no use to the next
 _CHECKED = 4.0  # seconds of sound before which no warning is given, of the channels or the noise
 # Seconds heard, and the postfilter's lowest gain: so short a window may have had no true pause.
 _GENTLE = ((0.25, 3.0), (0.5, 0.0))
@@ -106,24 +107,30 @@ class Learner:
         here = self._locator.of(list(window.channels.rows)) if self._locator and main else None
         search, frames = Search(window, here, settings, Workers()), int(window.sound.sum())
         previous = next((one for one in self._known if one.channels == window.channels), None)
-        if previous and frames < _OUTGROWN * self._known[previous][1]:
-            heard = search.follow(previous.origin)
-            if is_current(replace(previous, heard=heard), window.stft):
+        reused, serves, current = None, False, False
+        if previous and frames > window.stft.frames_in(_TO_INHERIT):
+            reused = replace(previous, heard=search.follow(previous.origin))
+            serves = frames < _OUTGROWN * self._known[previous][1] and still_serves(reused)
+            current = serves and not hears_a_newcomer(reused, window.stft)
+            if current and not previous.age:
                 return previous, self._known[previous]
-        sources = search.afresh()
+        sources = search.afresh(followed=serves)
         if sources.missed_doa and previous and self._known[previous][0].activity.aimed:
             return previous, self._known[previous]
         if sources.missed_doa and settled:
             self._warnings.append(
                 f"no talker found at --doa {settings.doa:g}; keeping every talker until one is"
             )
-        fit = fit_model(window, sources, settings, Workers(), {})
+        # A Model that may be kept for long has every band fitted anew.
+        inherited = inheritance(reused, sources) if reused and not current else {}
+        age = reused.age + 1 if reused and inherited else 0
+        fit = fit_model(window, sources, settings, Workers(), inherited, age)
         if not window.has_given_noise:
             least = float(np.interp(frames / window.stft.frame_rate, *_GENTLE))
             fit = replace(
                 fit, model=replace(fit.model, least_gain=max(least, fit.model.least_gain))
             )
-        learned = Learned(fit, window.channels, sources, sources, 0)
+        learned = Learned(fit, window.channels, sources, sources, age)
         if main:
             self._describe(
                 window, learned, here if settled and sources.beliefs.max() == 1 else None
