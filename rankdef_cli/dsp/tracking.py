@@ -47,7 +47,7 @@ class Tracker:
         """The whitened steering vector at unit length, and the length that it had."""
         aim = matvec(whitener, self.steering)
         length = np.sqrt(energy(aim))[:, None]
-        return aim / length, length
+        return aim * (1 / length), length
 
     def update(
         self,
@@ -68,4 +68,5 @@ class Tracker:
         self.scatter *= np.float32(np.exp(-seconds / _MEMORY - _WIPE * unexplained))
         self.scatter += (spectra * weights[..., None]).mT @ spectra.conj() + TINY
         steering = matvec(self.scatter, beamformer)
-        self.steering = steering / (np.abs(steering).max(1, keepdims=True) + TINY) + 1e-4
+        largest = np.asfortranarray(np.abs(steering)).max(1, keepdims=True)
+        self.steering = steering * (1 / (largest + TINY)) + 1e-4

@@ -52,9 +52,8 @@ class Activity:
         def step(span: float) -> float:
             return 1 - math.exp(-seconds / span)
 
-        ratios = likelihood_ratios(cosines, np.ones(1, np.float32), mics).reshape(
-            len(cosines), -1, 1
-        )
+        cells = cosines.mT.reshape(len(cosines), -1, 1)
+        ratios = likelihood_ratios(cells, np.ones(1, np.float32), mics)
         found = mean_posteriors(ratios, mean_posteriors(ratios, self.latest[:, None] + _ANYBODY))
         self.latest += step(_STEADY) * (found[:, 0] - self.latest)
         self.surprise += step(_SURPRISE) * (

@@ -35,19 +35,20 @@ class Carried:
 
 def white_psds(
     inside: Array, energies: Array, means: Array, *, mics: int, alpha: float
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array]:
     """The ML φ_S and φ_R with no V, for all places at once, in units of each beam's noise.
 
     They come from the mean powers in and off each beam. inside: |aᴴz|², (K, bins, frames).
-    energies: |z|², (bins, frames). `means`, (2, K, bins), carry over, and are returned last.
+    energies: |z|², (bins, frames). `means`, (2, K, bins), are brought up to date in place.
     """
-    both = np.array([(energies - inside).clip(0) / (mics - 1), inside])
-    for frame in np.moveaxis(both, -1, 0):
-        frame += alpha * (means - frame)
-        means = frame
+    off, inside = np.maximum(energies - inside, 0) / (mics - 1), inside.copy("K")
+    for values, mean in zip((off, inside), means, strict=True):
+        for frame in values.transpose(2, 0, 1):
+            mean += (1 - alpha) * (frame - mean)
+            frame[:] = mean
     # The tracker has seen these frames, and so leaves less off its beam than the noise itself.
-    reverb = np.maximum(both[0], 1)
-    return both[1] - reverb, reverb, means
+    reverb = np.maximum(off, 1)
+    return inside - reverb, reverb
 
 
 class LiveFilter(WienerFilter):
@@ -121,10 +122,13 @@ class LiveFilter(WienerFilter):
     def _of_all_places(self, error: Array) -> list[Array]:
         """The mixed beam, its φ_S and φ_RE, and its noise in the pauses."""
         whitened = as_real(error) @ self._whiten
-        known = (whitened @ self._project).view(error.dtype).transpose(2, 0, 1)
-        whitened, mics = whitened.view(error.dtype), error.shape[2]
-        energies = energy(whitened) + TINY
-        projections = np.concatenate([known, np.vecdot(self._aim[:, None], whitened)[None]])
+        known = (whitened @ self._project).view(error.dtype)
+        whitened, (bins, count, mics) = whitened.view(error.dtype), error.shape
+        # Bins are innermost in memory from here on, as numpy is slow over an axis of two frames.
+        energies = np.asfortranarray(energy(whitened) + TINY)
+        projections = np.empty((len(self._responses) + 1, count, bins), error.dtype).mT
+        projections[:-1] = known.transpose(2, 0, 1)
+        projections[-1] = np.vecdot(self._aim[:, None], whitened)
         inside = power(projections)
         weights = self._weights(error, energies, inside / energies)
 
@@ -132,7 +136,7 @@ class LiveFilter(WienerFilter):
         projections[-1] = np.vecdot(self._aim[:, None], whitened)
         inside[-1] = power(projections[-1])
         responses = np.vstack([self._responses, self._heard(error) / length[:, 0]])[..., None]
-        speech, reverb, self._means = white_psds(
+        speech, reverb = white_psds(
             inside, energies, self._means, mics=mics, alpha=self._settings.alpha
         )
         noise = power(responses) + TINY
