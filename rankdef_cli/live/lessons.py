@@ -18,8 +18,9 @@ from rankdef_cli.stream.windows import WindowReader
 
 _WINDOW = 16.0  # seconds; a longer one remembers more talkers, and takes longer to learn from
 _FIRST = 0.24  # seconds in the first
-# The learner's time: seconds, and seconds for each of the window's. It needs about a quarter of it.
-_ALLOWED = (0.3, 0.25)
+# The learner's time: seconds, and seconds for each of the window's. It needs about a third of it.
+_ALLOWED = (0.3, 0.17)
+_REST = 0.23  # seconds for each of the window's, from a Lesson to the start of the next
 _FOR_AN_ECHO = (0.6, 0.15)  # more, with a loopback to cancel
 _USUAL_CELLS = 8 * 321  # in a frame; the time goes by the root of their number
 _TAKE = 2.0  # seconds of a noise file that are learned from before the stream starts
@@ -38,7 +39,8 @@ class Lessons:
         self._pace, self._warn, stft = pace, warn, reader.buffer.stft
         self._length = min(reader.length, stft.frames_in(_WINDOW))
         self._job: Future[Lesson | None] | None = None
-        self._due, self._deadline = stft.frames_in(_FIRST), 0.0  # a frame, and a time
+        self._due, self._next = 0, stft.frames_in(_FIRST)  # frames at which jobs end and start
+        self._deadline = 0.0  # a time
         self._lead_in = round(reader.noise_spans[0][1] * stft.rate) if reader.noise_spans else 0
 
     def first(self) -> Lesson | None:
@@ -53,13 +55,14 @@ class Lessons:
 
     def at(self, frame: int) -> Lesson | None:
         """The Lesson that takes over at this frame, if any. All before it must have been read."""
-        if frame < self._due:
-            return None
-        if self._job and not wait([self._job], self._pace.patience(self._deadline)).done:
-            self._pace.too_slow()
-            return None
-        lesson = self._result()
-        self._start(frame)
+        lesson = None
+        if self._job and frame >= self._due:
+            if wait([self._job], self._pace.patience(self._deadline)).done:
+                lesson, self._job = self._result(), None
+            else:
+                self._pace.too_slow()
+        if not self._job and frame >= self._next:
+            self._start(frame)
         return lesson
 
     def finish(self) -> None:
@@ -95,6 +98,7 @@ class Lessons:
         fixed, each = np.add(_ALLOWED, np.multiply(_FOR_AN_ECHO, self._learner.has_loopback))
         allowed = stft.frames_in(fixed * max(width, 1) + each * seconds * width)
         self._due, self._deadline = stop + allowed, time.monotonic() + allowed / stft.frame_rate
+        self._next = self._due + int(_REST * seconds * width * stft.frame_rate)
         past = replace(self._reader, buffer=buffer.so_far())
         self._job = self._pool.submit(self._learner, past, first, stop, self._due)
         buffer.release(first)
