@@ -20,7 +20,8 @@ from rankdef_cli.settings import Settings
 
 _LEVELS = 0.1  # seconds that the microphones' levels are averaged over
 _GONE = 0.03  # of its power in the pauses
-_NEARER = 4.0  # times the reference's power and SNR, at which another microphone takes its place
+_NEARER = 4.0  # times the reference's power and SNR, by which another microphone leads it
+_OWN = 0.45  # the share of its sound in which it must lead; by chance, that is 0.3
 
 
 @dataclass
@@ -30,7 +31,7 @@ class Carried:
     past: Array  # the frames that a predictor can reach, (bins, frames, N)
     tracker: Tracker
     recent: Array  # each bin's whitened power, (bins,)
-    levels: Array  # of the microphones, (N,)
+    levels: Array  # of each microphone where it leads the reference, and in all cells, (2, N)
 
 
 def white_psds(
@@ -68,8 +69,12 @@ class LiveFilter(WienerFilter):
         lengths = np.sqrt(energy(matvec(self._whitener, model.steering)))
         self._responses = (1 / lengths).astype(np.complex64)  # of each beam to aᴴz, (K, bins)
         heard = np.einsum("bii->bi", model.noise_covariance[self._band]).real + TINY
-        self._colour = 1 / (heard.mean(1) * len(heard))
-        self._noise_levels = self._colour @ heard
+        self._colour = (heard.mean(1) ** -0.5).astype(np.float32)
+        noises, reference = self._colour**2 @ heard, self.channels.reference
+        self._gains = np.divide(self.channels.gains, self.channels.gains[reference], dtype="f4")
+        # A gain changes only the level, and a noise nearby only the SNR. A talker changes both.
+        margins = np.sqrt(_NEARER * np.maximum(self._gains**2, noises / noises[reference]))
+        self._margins = margins.astype(np.float32)
         pauses = window.spectra[self._band].compress(learned.origin.pauses, 1)
         self._quiet = power(pauses).mean(0).sum(0) / max(pauses.shape[1], 1) + TINY
         self.reset()
@@ -88,7 +93,7 @@ class LiveFilter(WienerFilter):
             np.zeros((bins, reach(stft, mics, settings), mics), np.complex64),
             Tracker.new(bins, mics),
             np.ones(bins, np.float32),
-            np.ones(mics),
+            np.zeros((2, mics)),
         )
         self._aim = self.carried.tracker.aim(self._whitener)[0]
 
@@ -159,17 +164,20 @@ class LiveFilter(WienerFilter):
         return cell_weights(cosines, np.ones(1, np.float32), shares[:, None])
 
     def _heard(self, error: Array) -> Array:
-        """The tracked place at the reference microphone, or at one that hears it far better."""
-        carried, channels, reference = self.carried, self.channels, self.channels.reference
-        latest = (self._colour @ power(error[self._band]).reshape(len(self._colour), -1)).reshape(
-            error.shape[1:]
-        )
+        """The tracked place at the reference microphone, or where one hears it far better, there.
+
+        That goes bin by bin, as two who speak into microphones of their own may do so at once.
+        """
+        carried, steering = self.carried, self.carried.tracker.steering
+        reference, gains = self.channels.reference, self._gains
+        sizes = np.abs(error[self._band]) * self._colour[:, None, None]
+        leading = sizes * (sizes > sizes[..., reference, None] * self._margins)
+        latest = np.einsum("kbfn->kn", [leading, sizes])
         step = 1 - math.exp(-error.shape[1] / (_LEVELS * self._stft.frame_rate))
-        carried.levels += step * (latest.mean(0) - carried.levels)
-        gains = np.divide(channels.gains, channels.gains[reference])
-        snrs, levels = carried.levels / self._noise_levels, carried.levels / gains**2
-        best = int(snrs.argmax())
-        nearer = all(x[best] > _NEARER * x[reference] for x in (snrs, levels))
-        if nearer and self._settings.reference is None:
-            return carried.tracker.steering[:, best] / (channels.gains[best] * channels.scale)
-        return carried.tracker.steering[:, reference]
+        carried.levels += step * (latest - carried.levels)
+        near = carried.levels[0] > _OWN * carried.levels[1]
+        if not near.any() or self._settings.reference is not None:
+            return steering[:, reference]
+        near[reference] = True
+        best = (np.abs(steering) * near / self._margins).argmax(1)
+        return np.asarray(steering[np.arange(len(best)), best] / gains[best])
