@@ -23,6 +23,7 @@ _FRAMES_A_TAP = 8  # at least, or the filter would fit the talker too
 _OFF = 30.0  # dB by which a channel has fallen behind the others
 _REMOTE = 12.0  # dB of swing between levels; microphones in one room stay under it
 _TRIED_BINS = 20
+_CACHE_VALUES = 1 << 18  # of lagged frames, in the bins that are fitted together
 _HEARD = 1.0  # dB by which cancelling lowers a microphone, on average
 # Squared coherence above chance with what is loudest once the echo is gone, that makes a channel a
 # microphone: if it holds a voice, and if not. One side of a stereo playback reaches 0.03.
@@ -92,7 +93,8 @@ def cancelled(
     responses = np.empty((len(heard), taps * len(played), len(mics)), heard.dtype)
 
     def estimate(band: slice) -> None:
-        for b in range(band.start, band.stop):
+        step = max(_CACHE_VALUES // (heard.shape[1] * responses.shape[1]), 1)
+        for b in (slice(x, min(x + step, band.stop)) for x in range(band.start, band.stop, step)):
             inputs = [lagged(source[b], taps, ahead) for source in sources]
             response = responses[b] = fit_echo(inputs[0], heard[b])
             for echo, lags in zip(echoes, inputs, strict=True):
@@ -114,8 +116,8 @@ def _echo_and_bleed(sources: Array, mic: Array, rate: int) -> tuple[float, float
     ours, theirs = (_spectra(near_one(x)[0], stft)[picks] for x in (sources, mic[None]))
     taps, gains, bleeds = _taps(stft, ours.shape[1], len(sources)), [], []
     for played, heard in zip(ours, theirs, strict=True):
-        inputs = lagged(played, taps)
-        left = (heard - inputs @ fit_echo(inputs, heard))[:, 0] * (heard[:, 0] != 0)
+        inputs = lagged(played[None], taps)
+        left = (heard - inputs @ fit_echo(inputs, heard[None]))[0, :, 0] * (heard[:, 0] != 0)
         floor = 1e-5 * power(heard).mean() + TINY
         before, after = (blur(power(x)) + floor for x in (heard[:, 0], left))
         gains.append(10 * np.log10(before / after).mean())

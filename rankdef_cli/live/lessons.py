@@ -21,7 +21,7 @@ _FIRST = 0.24  # seconds in the first
 # The learner's time: seconds, and seconds for each of the window's. It needs about a third of it.
 _ALLOWED = (0.3, 0.17)
 _REST = 0.23  # seconds for each of the window's, from a Lesson to the start of the next
-_FOR_AN_ECHO = (0.6, 0.15)  # more, with a loopback to cancel
+_FOR_AN_ECHO = (0.3, 0.12)  # more, with a loopback to cancel
 _USUAL_CELLS = 8 * 321  # in a frame; the time goes by the root of their number
 _TAKE = 2.0  # seconds of a noise file that are learned from before the stream starts
 
