@@ -10,6 +10,7 @@ from rankdef_cli.dsp.estimators import MaximumLikelihood
 from rankdef_cli.dsp.least_squares import LeastSquares
 from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.dsp.wiener import decision_directed_gain, direct_gain
+from rankdef_cli.live.filter import white_psds
 
 ALPHA = 0.7
 
@@ -59,6 +60,24 @@ def test_ml_estimates_and_filter_match_the_equations(seed, blocking):
         row = g.conj() @ np.linalg.inv(interference)
         wiener = row @ frames[m] / (row @ g + 1 / speech) if speech > 0 else 0
         close(gain[0, m] * found.beam[0, m], wiener)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_live_form_with_no_basis_matches_the_equations_across_blocks(seed):
+    frames, g, coherence, basis = draw(seed)
+    frames, white = 100 * frames, np.linalg.inv(np.linalg.cholesky(coherence))
+    whitened, aim = frames @ white.T, white @ g
+    length = np.vdot(aim, aim).real
+    inside, energies = np.abs(whitened @ aim.conj()) ** 2 / length, (np.abs(whitened) ** 2).sum(1)
+    means = np.zeros((2, 1, 1))
+    blocks = [
+        white_psds(inside[None, None, x], energies[None, x], means, mics=len(g), alpha=ALPHA)
+        for x in (slice(0, 3), slice(3, None))
+    ]
+    speech, reverb = np.concatenate(blocks, axis=-1)[:, 0, 0]
+    for m, covariance in enumerate(oracle.recursive_covariances(frames, ALPHA)):
+        literal = oracle.non_blocking_ml(covariance, g, coherence, basis[:, :0])
+        close([reverb[m], speech[m] / length], literal[:2])
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -7,7 +7,7 @@ import subprocess
 import threading
 import warnings
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +44,7 @@ from rankdef_cli.parallel import Workers
 from rankdef_cli.plan import make_plan
 
 RAW = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
+PROBES = (40, 80, 140, 200)  # bins at 1, 2, 3.5 and 5 kHz: one in each band
 
 
 def live(samples, rate=RATE, **options):
@@ -103,6 +104,37 @@ def test_a_new_talkers_first_words_are_kept():
     first, second = speaking(6, 0.5, 4.8), 0.6 * speaking(6, 5, 6, 1)
     output = live(room((first, 40), (second, 130), noise=0.1))
     assert level(second, output, during(5, 5.4)) > -4
+
+
+def test_a_newcomer_at_their_own_microphone_is_kept_while_another_talks():
+    first, second = speaking(5, 0.5, 5), speaking(5, 4, 5, 1)
+    hissing = 0.003 * np.random.default_rng(0).standard_normal((len(first), 2))
+    bleed = 0.1 * np.roll(np.c_[second, first], 40, 0)
+    output = live(0.03 * (np.c_[first, second] + bleed + hissing))
+    assert min(level(one, output, during(4, 5)) for one in (first, second)) > -4
+
+
+def test_models_share_the_higher_bands_and_one_that_is_kept_is_wholly_new(monkeypatch):
+    monkeypatch.setattr(lessons, "_WINDOW", 3.0)
+    monkeypatch.setattr(learning, "_TO_INHERIT", 1.0)
+    used, take = [], BlockFilter.take
+
+    def noting(self, lesson):
+        used.append(lesson.filters[0].model.predictor)
+        take(self, lesson)
+
+    monkeypatch.setattr(BlockFilter, "take", noting)
+    live(np.tile(scene().samples, (4, 1)))
+    anew = [
+        np.array([not np.array_equal(*(x.of([b]).coefficients for x in pair)) for b in PROBES])
+        for pair in pairwise(used)
+    ]
+    shared = [one for one in anew if one.any() and not one.all()]
+    assert all(one[0] and one.sum() == 2 for one in shared)
+    assert np.any(shared[:3], 0).all()
+    before_a_rest = [one for one, later in pairwise(anew) if one.any() and not later.any()]
+    assert before_a_rest
+    assert np.all(before_a_rest)
 
 
 def test_a_wiped_tracker_passes_the_reference_microphone():
