@@ -29,8 +29,10 @@ from rankdef_cli import RankdefError, RankdefWarning, enhance, enhance_file
 from rankdef_cli.channels.coarse import Coarse
 from rankdef_cli.channels.copies import find_copies
 from rankdef_cli.channels.derived import clipped_copies
+from rankdef_cli.channels.loopback import LoopbackFinder
 from rankdef_cli.channels.speech import is_speech, may_be_speech, voiced_frames
 from rankdef_cli.mixing import Filters
+from rankdef_cli.parallel import Workers
 from rankdef_cli.results.inspection import inspect
 from rankdef_cli.settings import Settings
 
@@ -401,3 +403,11 @@ def test_a_steady_offset_is_no_clipped_copy():
     samples = np.full((2, RATE), 0.25, np.float32)
     samples[:, -200:] = np.random.default_rng(0).random((2, 200))
     assert clipped_copies(Coarse.of(samples, RATE), [0, 1]) == {}
+
+
+@pytest.mark.parametrize("off", [during(0, 18.4), during(1.6, 20)], ids=["returns", "dies"])
+def test_a_microphone_that_works_for_a_moment_is_no_loopback(off):
+    samples = room((speaking(20, 0.5, 20), 60), noise=0.1).T.astype(np.float32)
+    samples[3, off] = 1e-6 * np.random.default_rng(0).standard_normal(off.stop - off.start)
+    finder, related = LoopbackFinder(RATE, Workers()), np.ones((4, 4), bool)
+    assert not finder.cancel([samples], Coarse.of(samples, RATE), [0, 1, 2, 3], related)

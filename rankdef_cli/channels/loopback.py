@@ -174,14 +174,15 @@ class LoopbackFinder:
         # A microphone that dies hears nothing either, so each row is judged by when it is on.
         levels = coarse.levels[..., rows].mean(0)
         leads = levels - levels.max(1, keepdims=True)
-        on = np.asarray((leads > np.quantile(leads, 0.9, axis=0) - _OFF).all(1))
-        if self.live:
-            # Some window catches a channel just as it dies or returns, so only the inside counts.
-            on = np.asarray((leads > leads.max(0) - _OFF).all(1))
-            on &= moving_mean(moving_mean(on, BLOCK) == 0, BLOCK + BLOCK // 2) == 0
-            if on.sum() < 2 * BLOCK:
-                return []
-        coarse = coarse.during(on) if on.sum() >= BLOCK else coarse
+        on = np.asarray((leads > leads.max(0) - _OFF).all(1))
+        # As it dies or returns it is unlike the others too, so the inside of that time is best.
+        inside = on & (moving_mean(moving_mean(on, BLOCK) == 0, BLOCK + BLOCK // 2) == 0)
+        if inside.sum() >= 2 * BLOCK:
+            coarse = coarse.during(inside)
+        elif self.live:  # the next window will show more
+            return []
+        elif on.sum() >= BLOCK:
+            coarse = coarse.during(on)
         swings = coarse.swings(rows)
         odd = unlike_most(swings)
         asked = {}  # each odd row, with the microphone most like it
