@@ -64,11 +64,11 @@ def fit_model(
     settings: Settings,
     workers: Workers,
     inherited: Predictors,
-    turn: int = 0,
+    step: int = 0,
 ) -> Fit:
     """`inherited` are predictors from an earlier Model, for the same talkers.
 
-    Models that come in quick succession count their `turn`, and share the fitting between them.
+    Models that come in quick succession count each `step`, and share the fitting between them.
     """
     stft, (bins, count, mics) = window.stft, window.spectra.shape
     activity, talkers = sources.activity, sources.talkers
@@ -76,10 +76,10 @@ def fit_model(
     pauses = window.predictable(sources.pauses, reach(stft, mics, settings))
     beliefs = sources.beliefs[talkers, None] + 1e-6
     holders = turn_holders(activity[talkers] * beliefs, stft)
-    tasks = schedule(window, sources, holders, closeness, settings, {} if turn else inherited)
+    tasks = schedule(window, sources, holders, closeness, settings, {} if step else inherited)
     tasks = [
         task._replace(bins=band)
-        for task in (in_rotation(tasks, inherited, turn, stft) if turn else tasks)
+        for task in (in_rotation(tasks, inherited, step, stft) if step else tasks)
         for band in bands_of(task.bins, count * mics)
     ]
 

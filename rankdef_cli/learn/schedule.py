@@ -80,8 +80,8 @@ def schedule(
     return [Task(low, inherited, [shared, theirs[-1]]), Task(high, inherited, [shared | newcomers])]
 
 
-def in_rotation(tasks: list[Task], inherited: Predictors, turn: int, stft: Stft) -> list[Task]:
-    """Of `tasks` that start from nothing: the low bins, and the higher band whose `turn` it is.
+def in_rotation(tasks: list[Task], inherited: Predictors, step: int, stft: Stft) -> list[Task]:
+    """Of `tasks` that start from nothing: the low bins, and the higher band that `step` picks.
 
     The other bands keep the `inherited` predictors, and need one round for the rest.
     """
@@ -93,7 +93,7 @@ def in_rotation(tasks: list[Task], inherited: Predictors, turn: int, stft: Stft)
         kept[None] = inherited.get(0, inherited[None])
     edges = np.searchsorted(stft.frequencies, (0, _WORTH_REFITTING, *_THIRDS, np.inf)).tolist()
     bands = [slice(low, high) for low, high in pairwise(edges) if low < high]
-    due = (0, 1 + turn % (len(bands) - 1))
+    due = (0, 1 + step % (len(bands) - 1))
     return [
         Task(band, {}, next(task.rounds for task in tasks if band.start < task.bins.stop))
         if number in due

@@ -164,9 +164,9 @@ class LiveFilter(WienerFilter):
         return cell_weights(cosines, np.ones(1, np.float32), shares[:, None])
 
     def _heard(self, error: Array) -> Array:
-        """The tracked place at the reference microphone, or where one hears it far better, there.
+        """The tracked place at the reference microphone, or at one that hears it far better.
 
-        That goes bin by bin, as two who speak into microphones of their own may do so at once.
+        Each bin has its choice, as two who speak into microphones of their own may do so at once.
         """
         carried, steering = self.carried, self.carried.tracker.steering
         reference, gains = self.channels.reference, self._gains

@@ -124,7 +124,7 @@ class Learner:
         # A Model that may be kept for long has every band fitted anew.
         inherited = inheritance(reused, sources) if reused and not current else {}
         age = reused.age + 1 if reused and inherited else 0
-        fit = fit_model(window, sources, settings, Workers(), inherited, age)
+        fit = fit_model(window, sources, settings, Workers(), inherited, step=age)
         if not window.has_given_noise:
             least = float(np.interp(frames / window.stft.frame_rate, *_GENTLE))
             fit = replace(
