@@ -235,11 +235,15 @@ def test_an_unplugged_first_channel_does_not_set_the_level():
     assert "channel 1 is unrelated" in told
 
 
-def test_a_channel_out_of_step_is_left_out():
+@pytest.mark.parametrize("late", [1, 4])
+def test_a_channel_out_of_step_with_most_is_left_out(late):
     made = scene(seconds=6)
-    samples = np.c_[made.samples[:, :3], np.roll(made.samples[:, 3], 1600)]
-    with pytest.warns(RankdefWarning, match="channel 4 is out of step"):
-        assert level(made.clean, live(samples), during(4, 6)) > -4
+    samples = made.samples.copy()
+    samples[:, late - 1] = np.roll(samples[:, late - 1], 1600)
+    output, told = live_with_warnings(samples)
+    assert f"channel {late} is out of step" in told
+    assert told.count("out of step") == 1
+    assert level(made.clean, output, during(4, 6)) > -4
 
 
 @pytest.mark.parametrize("options", [{}, {"loopback": 5}], ids=["found", "given"])
