@@ -235,15 +235,22 @@ def test_an_unplugged_first_channel_does_not_set_the_level():
     assert "channel 1 is unrelated" in told
 
 
-@pytest.mark.parametrize("late", [1, 4])
-def test_a_channel_out_of_step_with_most_is_left_out(late):
+def test_a_channel_out_of_step_is_left_out():
     made = scene(seconds=6)
-    samples = made.samples.copy()
-    samples[:, late - 1] = np.roll(samples[:, late - 1], 1600)
-    output, told = live_with_warnings(samples)
-    assert f"channel {late} is out of step" in told
-    assert told.count("out of step") == 1
-    assert level(made.clean, output, during(4, 6)) > -4
+    samples = np.c_[made.samples[:, :3], np.roll(made.samples[:, 3], 1600)]
+    with pytest.warns(RankdefWarning, match="channel 4 is out of step"):
+        assert level(made.clean, live(samples), during(4, 6)) > -4
+
+
+def test_a_devices_late_processed_channel_gives_way_to_its_microphones():
+    clean = speaking(8, 0.5, 8)
+    mics = room((clean, 60), noise=0.05)
+    mics = mics + 0.003 * np.random.default_rng(0).standard_normal(mics.shape)
+    gain = 5 * 2 ** np.sin(np.arange(len(mics)) / RATE * 5)
+    output, told = live_with_warnings(np.c_[gain * np.roll(mics.mean(1), 960), mics])
+    assert "channel 1 is a processed mix of channels 2, 3, 4 and 5" in told
+    assert "out of step" not in told
+    assert abs(level(clean, output, during(5, 8))) < 4
 
 
 @pytest.mark.parametrize("options", [{}, {"loopback": 5}], ids=["found", "given"])

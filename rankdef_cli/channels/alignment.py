@@ -1,7 +1,7 @@
 """Bring the channels of separate recorders into step, window by window."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -107,6 +107,11 @@ class Aligner:
         for row, clock in self.clocks.items():
             samples[row] = clock.read(cut, row, low, high)
         return samples
+
+    def as_if_moved(self, cut: Cut, low: int, high: int) -> Array | None:
+        """These samples with their `lags` undone, if they have any."""
+        lags = {row: lag for row, lag in self.lags.items() if lag != Clock()}
+        return replace(self, clocks=lags).apply(cut, low, high) if lags else None
 
     def clip(self, samples: Array, start: int) -> Array:
         """A piece of the recording from sample `start`, in step, as far as all rows have it."""

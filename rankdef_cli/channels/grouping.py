@@ -57,10 +57,7 @@ class Grouper:
         return [self._screened(self._in_step(x, lags), samples, screen, lacking) for x in kept]
 
     def _in_step(self, group: list[int], lags: dict[int, Clock]) -> list[int]:
-        """With the reference, or else with most: a device's processed channel is often first."""
-        theirs = [lags.get(row) for row in group]
-        commonest = group[theirs.index(max(theirs, key=theirs.count))]
-        first = self.reference if self.reference in group else commonest
+        first = self.reference if self.reference in group else group[0]
         astray = [row for row in group if lags.get(row) != lags.get(first)]
         self.faulty |= set(astray)
         for row in astray:

@@ -141,11 +141,22 @@ class LoopbackFinder:
     live: Stft | None = None  # that of a stream, for which `echo` is then causal
     echo: Echo | None = None
 
-    def cancel(self, pieces: list[Array], coarse: Coarse, rows: list[int], related: Array) -> bool:
-        """In place, among `rows`, whose pairs may be `related`. False if there is no loopback."""
+    def cancel(
+        self,
+        pieces: list[Array],
+        coarse: Coarse,
+        rows: list[int],
+        related: Array,
+        in_step: Array | None = None,
+    ) -> bool:
+        """In place, among `rows`, whose pairs may be `related`. False if there is no loopback.
+
+        New ones are looked for in the first piece, or in a copy of it that is `in_step`.
+        """
+        judged = pieces[0] if in_step is None else in_step
         known = [row for row in rows if row in self.found]
         mics = [row for row in rows if row not in known]
-        new = self._suspects(pieces[0], coarse, mics, related) if self.searching else []
+        new = self._suspects(judged, coarse, mics, related) if self.searching else []
         for played in ([*known, *new], known) if new else (known,):
             mics = [row for row in rows if row not in played]
             if not played or not mics:

@@ -80,7 +80,10 @@ class Preparer:
         copies |= distorted
         rows = sorted(row for row in rows if row not in copies)
         related = connected(links, len(samples))
-        cancelled = self.loopbacks.cancel([samples, *noises], inside, rows, related)
+        # What a channel is shows only when it is in step, though a live stream cannot move it.
+        if (moved := self.aligner.as_if_moved(cut, low, high)) is not None:
+            inside = Coarse.of(moved, self._rate).during(recorded.within(common))
+        cancelled = self.loopbacks.cancel([samples, *noises], inside, rows, related, moved)
         played = [row for row in rows if row in self.loopbacks.found]
         copies |= processed_mixes(inside, [row for row in rows if row not in played], self._asked)
         mics = [row for row in rows if row not in played and row not in copies]
