@@ -57,6 +57,19 @@ def live_with_warnings(samples, **options):
         return live(samples, **options), " ".join(str(one.message) for one in caught)
 
 
+@pytest.fixture
+def used(monkeypatch):
+    """The main filter of each Lesson, as it takes over."""
+    filters, take = [], BlockFilter.take
+
+    def noting(self, lesson):
+        filters.append(lesson.filters[0])
+        take(self, lesson)
+
+    monkeypatch.setattr(BlockFilter, "take", noting)
+    return filters
+
+
 def with_playback(samples):
     rng = np.random.default_rng(5)
     played = rng.standard_normal(len(samples)) * rng.random(len(samples) // 800).repeat(800)
@@ -114,20 +127,13 @@ def test_a_newcomer_at_their_own_microphone_is_kept_while_another_talks():
     assert min(level(one, output, during(4, 5)) for one in (first, second)) > -4
 
 
-def test_models_share_the_higher_bands_and_one_that_is_kept_is_wholly_new(monkeypatch):
+def test_models_share_the_higher_bands_and_one_that_is_kept_is_wholly_new(used, monkeypatch):
     monkeypatch.setattr(lessons, "_WINDOW", 3.0)
     monkeypatch.setattr(learning, "_TO_INHERIT", 1.0)
-    used, take = [], BlockFilter.take
-
-    def noting(self, lesson):
-        used.append(lesson.filters[0].model.predictor)
-        take(self, lesson)
-
-    monkeypatch.setattr(BlockFilter, "take", noting)
     live(np.tile(scene().samples, (4, 1)))
     anew = [
         np.array([not np.array_equal(*(x.of([b]).coefficients for x in pair)) for b in PROBES])
-        for pair in pairwise(used)
+        for pair in pairwise(one.model.predictor for one in used)
     ]
     shared = [one for one in anew if one.any() and not one.all()]
     assert all(one[0] and one.sum() == 2 for one in shared)
@@ -192,19 +198,13 @@ def test_speech_outlives_a_reference_that_dies_and_returns(left):
     assert "channel 1 is" in told
 
 
-def test_a_channel_that_has_returned_is_used_again(monkeypatch):
+def test_a_channel_that_has_returned_is_used_again(used, monkeypatch):
     monkeypatch.setattr(lessons, "_WINDOW", 2.0)
-    used, take = [], BlockFilter.take
-
-    def noting(self, lesson):
-        used.append(lesson.filters[0].channels.rows)
-        take(self, lesson)
-
-    monkeypatch.setattr(BlockFilter, "take", noting)
     samples = scene(seconds=7).samples.copy()
     samples[during(1, 3), 1] = 0
     live_with_warnings(samples)
-    assert [rows for rows, _ in groupby(used)] == [(0, 1, 2, 3), (0, 2, 3), (0, 1, 2, 3)]
+    maps = groupby(one.channels.rows for one in used)
+    assert [rows for rows, _ in maps] == [(0, 1, 2, 3), (0, 2, 3), (0, 1, 2, 3)]
 
 
 def test_digital_silence_stays_silent_and_speech_follows(monkeypatch):
