@@ -170,13 +170,15 @@ class LiveFilter(WienerFilter):
         """
         carried, steering = self.carried, self.carried.tracker.steering
         reference, gains = self.channels.reference, self._gains
+        if self._settings.reference is not None:
+            return steering[:, reference]
         sizes = np.abs(error[self._band]) * self._colour[:, None, None]
         leading = sizes * (sizes > sizes[..., reference, None] * self._margins)
         latest = np.einsum("kbfn->kn", [leading, sizes])
         step = 1 - math.exp(-error.shape[1] / (_LEVELS * self._stft.frame_rate))
         carried.levels += step * (latest - carried.levels)
         near = carried.levels[0] > _OWN * carried.levels[1]
-        if not near.any() or self._settings.reference is not None:
+        if not near.any():
             return steering[:, reference]
         near[reference] = True
         best = (np.abs(steering) * near / self._margins).argmax(1)
