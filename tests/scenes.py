@@ -1,14 +1,18 @@
-"""Small seeded recordings with a known answer: a synthetic voice in a synthetic room."""
+"""Small seeded recordings with a known answer: Piper's voices in a synthetic room."""
 
 import functools
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
-from scipy.signal import fftconvolve, lfilter, stft
+import soundfile as sf
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+from scipy.signal import butter, fftconvolve, hilbert, resample_poly, sosfilt, stft
 
 from rankdef_cli.dsp.acoustics import diffuse_coherence
 
 RATE = 16000
+VOICES = sorted(Path(__file__).with_name("voices").glob("*.flac"), reverse=True)
 
 
 def line(mics, spacing=0.08):
@@ -19,18 +23,52 @@ def gaussian(rng, *shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 
 
+@functools.cache
+def _spoken(number):
+    """The third and fourth are the first two, played slower and so deeper.
+
+    Bass is cut and syllables are evened out, so that a scene's level holds for all of its speech.
+    """
+    speech = sf.read(VOICES[number % 2])[0]
+    speech = sosfilt(butter(1, (1500, 3200), "bandpass", fs=RATE, output="sos"), speech)
+    speech /= (gaussian_filter1d(speech**2, RATE // 25) + 0.03 * speech.var()) ** 0.4
+    return resample_poly(speech, 4 + number // 2, 4)
+
+
 def voice(seconds, seed=0, rate=RATE):
-    """Syllables of a gliding buzz and breath through a resonance, with gaps between them."""
-    rng, parts = np.random.default_rng(seed), []
-    while sum(map(len, parts)) < seconds * rate:
-        length = int(rng.uniform(0.12, 0.3) * rate)
-        cycles = np.cumsum(np.linspace(*rng.uniform(100, 220, 2), length)) / rate
-        source = np.diff(np.floor(cycles), prepend=0) + 0.05 * rng.standard_normal(length)
-        pole = 0.8 * np.exp(2j * np.pi * rng.uniform(300, 2500) / rate)
-        syllable = lfilter([1, -1], np.poly([pole, pole.conj(), 0.92]).real, source)
-        syllable *= np.hanning(length) ** 0.5 * rng.uniform(0.5, 1) / syllable.std()
-        parts += [syllable, np.zeros(int(rng.choice([0.04, 0.08, 0.25]) * rate))]
-    return np.concatenate(parts)[: round(seconds * rate)]
+    """Speech throughout. Each seed has a voice and a start, and repeats at a new speed."""
+    speech, parts = _spoken(seed % 4), []
+    start = seed // 2 * 41000 % len(speech)
+    start += np.argmax(uniform_filter1d(speech[start:] ** 2, 320) > speech.var())
+    while sum(map(len, parts)) < seconds * RATE:
+        parts.append(resample_poly(speech, 25 + len(parts), 25) if parts else speech[start:])
+    sound = resample_poly(np.concatenate(parts), rate, RATE)[: round(seconds * rate)]
+    if rate > 2 * RATE:  # its top octave is repeated higher up
+        hissing = hilbert(sosfilt(butter(4, 4000, "high", fs=rate, output="sos"), sound))
+        for hertz in (4000, 8000, 12000):
+            sound += (hissing * np.exp(2j * np.pi * hertz * np.arange(len(sound)) / rate)).real / 2
+    edges = np.minimum(np.arange(len(sound)), np.arange(len(sound))[::-1])
+    return 0.44 * sound / sound.std() * np.minimum(edges / (0.01 * rate), 1)
+
+
+def tune(seconds):
+    """Chords of held notes, with rests."""
+    rng, times = np.random.default_rng(3), np.arange(RATE // 2) / RATE
+    bars = [
+        np.sin(2 * np.pi * np.outer(times, rng.uniform(200, 3500, 12))).sum(1) * np.exp(-3 * times)
+        + 0.3 * rng.standard_normal(len(times)) * np.exp(-20 * times)
+        for _ in range(2 * seconds)
+    ]
+    return np.concatenate(bars) / 2
+
+
+def typing(seconds):
+    """Clicks that ring a little, about six a second."""
+    rng, times = np.random.default_rng(4), np.arange(RATE // 10) / RATE
+    click = rng.standard_normal(len(times)) * np.exp(-150 * times)
+    click += np.sin(2 * np.pi * 900 * times) * np.exp(-80 * times)
+    strokes = rng.uniform(0.5, 1, seconds * RATE) * (rng.random(seconds * RATE) < 6 / RATE)
+    return fftconvolve(strokes, click)[: len(strokes)]
 
 
 def response(positions, azimuth, *, t60=0.3, echo=0.7, rate=RATE):

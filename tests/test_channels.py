@@ -20,6 +20,7 @@ from scenes import (
     sdr,
     speaking,
     spectral_sdr,
+    tune,
     voice,
 )
 from scipy.interpolate import CubicSpline
@@ -58,17 +59,6 @@ def late(tracks, seconds, ppm=0):
     fine = resample_poly(tracks, 4, 1, axis=0)
     times = 4 * (np.arange(len(tracks)) * (1 - ppm * 1e-6) - seconds * RATE)
     return np.nan_to_num(CubicSpline(np.arange(len(fine)), fine, extrapolate=False)(times))
-
-
-def tune(seconds):
-    """Chords of held notes, with rests."""
-    rng, times = np.random.default_rng(3), np.arange(RATE // 2) / RATE
-    bars = [
-        np.sin(2 * np.pi * np.outer(times, rng.uniform(200, 3500, 12))).sum(1) * np.exp(-3 * times)
-        + 0.3 * rng.standard_normal(len(times)) * np.exp(-20 * times)
-        for _ in range(2 * seconds)
-    ]
-    return np.concatenate(bars) / 2
 
 
 def close_and_far(clean):
