@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint benchmark model clean
 
 demo: .venv/.core
 	mkdir -p out
@@ -23,6 +23,11 @@ benchmark: .venv/.benchmark
 	@echo
 	@$(BIN)/python benchmarks/speed.py $${SPEECH:+"$$SPEECH"} --parts peer
 
+# docs/network.md has the arguments. The allocator's settings spare a step most of its page faults.
+model: .venv/.train
+	MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 MALLOC_ARENA_MAX=1 \
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m training --work out/training $(ARGS)
+
 clean:
 	rm -rf .venv out dist
 
@@ -40,6 +45,10 @@ $(BIN)/pip:
 
 .venv/.benchmark: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e ".[benchmark]"
+	touch $@
+
+.venv/.train: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e ".[train]"
 	touch $@
 
 .venv/.lint: pyproject.toml | $(BIN)/pip

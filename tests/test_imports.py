@@ -20,6 +20,7 @@ LAYERS = [
     ["stream", "filtering"],
     ["learn", "plan"],
     ["channels", "io"],
+    ["network"],
     ["dsp", "findings", "parallel"],
     ["settings"],
     ["errors"],
@@ -61,7 +62,7 @@ def test_a_part_imports_only_what_lies_below_it(part):
     [
         ("dsp", set()),
         ("io", {"settings", "errors"}),
-        ("learn", {"channels", "dsp", "parallel", "settings", "errors"}),
+        ("learn", {"channels", "network", "dsp", "parallel", "settings", "errors"}),
     ],
 )
 def test_the_maths_and_the_files_know_nothing_of_each_other(part, allowed):
