@@ -32,6 +32,7 @@ class Filtered:
     output: Array  # `Filters` add the treble to this one alone
     weights: dict[int, Array]  # of each place that has a share
     beam_noise: Array  # of every place's fixed beam in the pauses, (K, bins)
+    noise_psd: Array  # of their mix, (bins, frames or 1)
     error: Array  # what the predictor left, (bins, frames, N); empty unless asked for
 
 
@@ -69,6 +70,8 @@ def _at(values: Array, frames: Array) -> Array:
 
 
 class Postfilter:
+    """The Wiener gain by a rule. For the network, which outlasts a Model, the most gain allowed."""
+
     def __init__(self, model: Model, stft: Stft, settings: Settings) -> None:
         self.model, self._settings = model, settings
         self._band = round(_BAND * stft.size / stft.rate)
@@ -78,10 +81,13 @@ class Postfilter:
         """The gain for the next frames of a beam, given φ_S, φ_RE and its noise in the pauses."""
         settings = self._settings
         floor = max(10 ** (settings.gain_floor / 20), self.model.least_gain)
-        if settings.postfilter == "none":
-            return np.ones_like(residual)
-        if self.model.idle:
+        if self.model.idle and settings.postfilter != "none":
             return np.full_like(residual, floor)
+        # The network would keep any voice, and only φ_RE tells one that is unwanted.
+        if settings.postfilter == "none" or (
+            settings.postfilter == "network" and not self.model.unwanted_voices
+        ):
+            return np.ones_like(residual)
         if settings.postfilter == "direct":
             return direct_gain(speech, residual, floor=floor)
         beam, learned = power(beam), settings.model == "learned"
@@ -145,7 +151,8 @@ class WienerFilter:
         noise = np.concatenate([noise for _, noise in bands])
         gain = self._postfilter(estimates.beam, estimates.speech_psd, estimates.residual_psd, noise)
         by_place = dict(zip(places, weights, strict=True))
-        return Filtered(estimates, gain, estimates.beam * gain, by_place, self._beam_noise, errors)
+        output = estimates.beam * gain
+        return Filtered(estimates, gain, output, by_place, self._beam_noise, noise, errors)
 
     def _estimate(self, lasts: Lasts, band: slice, place: int, error: Array) -> Estimates:
         def average(products: Array) -> Array:

@@ -14,7 +14,7 @@ from typing import Any
 from rankdef_cli.errors import SettingsError
 
 ESTIMATORS = ("non-blocking-ml", "blocking-ml", "non-blocking-ls", "blocking-ls")
-POSTFILTERS = ("direct", "decision-directed", "none")
+POSTFILTERS = ("network", "direct", "decision-directed", "none")
 SUBTYPES = ("PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAW", "ULAW")
 # Headerless input, by PulseAudio's name: its encoding, byte order, and names in ALSA and ffmpeg.
 RAW_FORMATS = {
@@ -205,7 +205,7 @@ class Settings:
         "non-blocking-ml", _choice(ESTIMATORS), "Method", "NAME", f"One of {', '.join(ESTIMATORS)}."
     )
     postfilter: str = _option(
-        "decision-directed",
+        "network",
         _choice(POSTFILTERS),
         "Method",
         "NAME",
@@ -222,7 +222,7 @@ class Settings:
     alpha: float = _option(0.7, number(0, 0.999), "Method", "A", "Recursive smoothing of the PSDs.")
     beta: float = _option(0.93, number(0, 0.999), "Method", "B", "The decision-directed weight.")
     gain_floor: float = _option(
-        -20.0, number(-120, 0), "Method", "DB", "The postfilter's lowest gain."
+        -25.0, number(-120, 0), "Method", "DB", "The postfilter's lowest gain."
     )
     frame_ms: float = _option(44.0, number(4, 256), "Method", "MS", "STFT frame length.")
     overlap: float = _option(0.75, number(0.5, 0.9375), "Method", "FRACTION", "STFT frame overlap.")
@@ -297,6 +297,11 @@ class Settings:
         layout = (self.raw_rate, self.raw_channels)
         if (any(layout) or self.raw_format) and not all(layout):
             raise SettingsError("headerless input needs both --raw-rate and --raw-channels")
+        if self.postfilter == "network" and self.model == "geometry":
+            raise SettingsError(
+                "this config steers by geometry, and never runs the network; "
+                "choose another --postfilter, or use --config default"
+            )
         if self.loopback and self.model == "geometry":
             raise SettingsError(
                 "this config takes the channels as they are; "

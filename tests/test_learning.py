@@ -240,7 +240,7 @@ def test_one_channel_gets_the_single_channel_filter(copies):
     given = scene(echo=0)
     with pytest.warns(RankdefWarning) as caught:
         output = enhance(given.samples[:, [0] * copies], RATE)
-    assert any("an array does far better" in str(warning.message) for warning in caught)
+    assert any("only one usable channel" in str(warning.message) for warning in caught)
     assert sdr(given.clean, output) > sdr(given.clean, given.samples[:, 0]) + 2
 
 

@@ -110,6 +110,8 @@ def random_case(seed):
     }.items():
         if rng.random() < 0.3:
             options[name] = rng.choice(values)
+    if options.get("config") == "paper":
+        options["postfilter"] = options["postfilter"].replace("network", "direct")
     np.savetxt("mics.csv", line(mics, 0.05))
     return samples.astype(rng.choice(["f4", "f8"])), rate, options | {"array": "mics.csv"}
 

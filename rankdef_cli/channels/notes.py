@@ -104,7 +104,8 @@ class Notes:
         self.tell_silent()
         if len(findings.used) == 1:
             self.warn(
-                "only one usable channel, so a single-channel filter; an array does far better"
+                "only one usable channel, so talkers cannot be told apart, and less reverberation "
+                "is removed than with several"
             )
         if missing := sorted(findings.missing_speech, key=lambda one: one.start):
             findings.missing_speech = missing

@@ -63,9 +63,9 @@ def discount_leakage(residual_psd: Array, speech_psd: Array, noise_psd: Array) -
 
 
 def with_treble(output: Array, heard: Array, treble: Array) -> Array:
-    """An `output` with the `treble` above it, at the gain that its top octave got over `heard`."""
+    """An `output` with the `treble` above it, at the gain that its top bins got over `heard`."""
     if not len(treble):
         return output
-    octave = slice(len(output) // 2, None)
-    after, before = (power(x[octave]).sum(0) for x in (output, heard))
+    top = slice(-len(output) // 8, None)
+    after, before = (power(x[top]).sum(0) for x in (output, heard))
     return np.vstack([output, treble * np.sqrt(np.minimum(after, before) / (before + TINY))])

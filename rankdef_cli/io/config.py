@@ -10,6 +10,8 @@ from rankdef_cli.errors import RankdefError, SettingsError
 from rankdef_cli.io.text import configs_folder, read_text
 from rankdef_cli.settings import OPTIONS, Settings, parse_option
 
+# Steering by geometry never runs the network, so it has defaults of its own.
+_BY_GEOMETRY = {"postfilter": "decision-directed", "gain_floor": -20.0}
 _SHOWN = 60  # characters of a key or a value, in a message
 # tomllib's time and memory grow with the square of the number of parts in a dotted key.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
@@ -40,6 +42,8 @@ def load_settings(config: str = "default", **options: Any) -> Settings:
             values |= {} if value is None else {name: parse_option(name, value)}
         except ValueError as error:
             raise SettingsError(f"--{name.replace('_', '-')} {value}: {error}") from error
+    if values.get("model") == "geometry":
+        values = _BY_GEOMETRY | values
     return Settings(**values)
 
 

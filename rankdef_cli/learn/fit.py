@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, covariance, energy, loaded, matvec
+from rankdef_cli.dsp.linalg import TINY, covariance, energy, loaded, matvec, raised
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.model import Model, Predictor
 from rankdef_cli.learn.noise_basis import noise_basis
@@ -19,11 +19,13 @@ from rankdef_cli.learn.rounds import (
     fit_steering,
     steering_weights,
     whiten,
+    whiten_by,
 )
 from rankdef_cli.learn.schedule import Task, in_rotation, schedule
 from rankdef_cli.learn.single import for_one_microphone
 from rankdef_cli.learn.sources import Sources
 from rankdef_cli.learn.steering import scaled_steering, trust
+from rankdef_cli.learn.untrained import presence_by_level
 from rankdef_cli.learn.window import Window
 from rankdef_cli.parallel import Workers, bands_of
 from rankdef_cli.settings import Settings
@@ -38,6 +40,8 @@ _FUTILE = 2.5  # dB; a beam that removes less noise than this costs more in dist
 _ROUGH_STEERING = 3.0  # seconds that are enough for a noise, and for a talker in early rounds
 _NO_PAST_LOADING = 1e-3
 _UNHEARD = 0.03  # the weight in Γ of noises that the pauses lack, for their reverberation
+_BETWEEN = 0.5  # the weight in Γ of a cell of noise alone that lies in no pause
+_UNMASKED = 0.03  # the weight in a steering vector of a cell that the network takes for noise
 _COPIES = 32  # of a matrix in single precision, that finding V costs
 _RAW_FRAMES = 200  # of the pauses, for their covariance before prediction
 
@@ -74,6 +78,7 @@ def fit_model(
     activity, talkers = sources.activity, sources.talkers
     closeness, settings = _caution(window, sources, settings)
     pauses = window.predictable(sources.pauses, reach(stft, mics, settings))
+    predictable = window.whole_past(reach(stft, mics, settings)) & ~window.held
     beliefs = sources.beliefs[talkers, None] + 1e-6
     holders = turn_holders(activity[talkers] * beliefs, stft)
     tasks = schedule(window, sources, holders, closeness, settings, {} if step else inherited)
@@ -96,7 +101,12 @@ def fit_model(
         band, rounds = task.bins, task.rounds
         spectra, steering = window.spectra[band], np.zeros(0)
         predictors = {place: one.of(band) for place, one in task.inherited.items()}
-        presence = first_presence(spectra, pauses, window)
+        mask = window.voices.cells[band] if window.voices else None
+        presence = (
+            presence_by_level(spectra, pauses, window)
+            if mask is None
+            else first_presence(spectra, mask, window.given)
+        )
         # By its power alone, a noise that starts later would pass for speech.
         presence = replace(presence, absence=np.maximum(presence.absence, sources.absence**2))
         for number, fits in enumerate(rounds, 1):
@@ -105,9 +115,14 @@ def fit_model(
                     spectra, presence.variance, frames, taps[band], closeness, stft
                 )
             error = turn_errors(spectra, predictors, holders)
-            white = whiten(error, pauses, presence.absence, settings.loading)
+            if mask is None or number < len(rounds):
+                white = whiten(error, pauses, presence.absence, settings.loading)
+            else:  # noise between a voice's harmonics and syllables shows what the pauses missed
+                between = raised(1 - mask, 16) * (_BETWEEN * predictable).astype(np.float32)
+                noise = covariance(error, presence.absence * np.where(pauses, 1, between))
+                white = whiten_by(error, noise, settings.loading)
             if number in (1, len(rounds)):
-                direct = steering_weights(white, stft)
+                direct = steering_weights(white, stft) * (1 if mask is None else mask + _UNMASKED)
             if number == 1:
                 guess = first_shares(activity, len(error))
                 steering, _ = fit_steering(error, white, guess, few, direct)
@@ -121,6 +136,7 @@ def fit_model(
         directional = np.zeros_like(white.noise_covariance)
         if unheard.any():
             held = np.einsum("kbf,k->bf", shares, unheard) ** 2
+            held *= 1 if mask is None else raised(1 - mask, 4)
             directional = covariance(error, held) * held.mean(1)[:, None, None]
         snr = speech_power * energy(matvec(white.whitener, steering))
         own = (part[talkers] for part in (steering, speech_power, snr))
@@ -138,6 +154,8 @@ def fit_model(
     fixed, places = settings.reference is not None, zip(units, weights, powers, strict=True)
     steering = np.array([scaled_steering(*x, raw, window.channels, fixed=fixed) for x in places])
 
+    aimed = settings.doa is not None and not sources.missed_doa
+
     def model(predictor: Predictor, noise: Array, loading: float, rank: int | None) -> Model:
         """Γ is the noise of the pauses. V also spans the directional noises outside them."""
         coherence = np.empty_like(noise)
@@ -149,9 +167,8 @@ def fit_model(
             return noise_basis(whole, steering[:, band], coherence[band], rank)
 
         bases, ranks = zip(*workers.split(in_band, bins, _COPIES * mics * mics), strict=True)
-        return Model(
-            predictor, steering, coherence, np.vstack(bases), np.hstack(ranks), noise, reference
-        )
+        parts = predictor, steering, coherence, np.vstack(bases), np.hstack(ranks), noise
+        return Model(*parts, reference, unwanted_voices=aimed or window.has_given_voice)
 
     joined = {key: Predictor.joined([band[key] for band in predictors]) for key in predictors[0]}
     own = {place: one for place, one in joined.items() if place is not None}

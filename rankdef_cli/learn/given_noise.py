@@ -47,6 +47,8 @@ def _holds_talker(window: Window, settings: Settings) -> bool:
     before, after = (np.quantile(levels[sound & mask], 0.9) for mask in (given, ~given))
     if before < max(after - _AS_LOUD, np.quantile(levels[sound], 0.05) + _AS_LOUD):
         return False
-    part = replace(window, spectra=window.spectra.compress(kept, 1), sound=sound, given=given)
+    voices = window.voices and window.voices.during(kept)
+    spectra = window.spectra.compress(kept, 1)
+    part = replace(window, spectra=spectra, sound=sound, given=given, voices=voices)
     sources = Search(part, None, replace(settings, taps=0, passes=1), Workers()).afresh()
     return not (sources.beliefs > 0.5).any()

@@ -62,7 +62,8 @@ class Model:
     noise_covariance: Array  # of the noise frames, (bins, N, N)
     reference: int  # an index into the N
     idle: bool = False  # there is no talker, so the postfilter stays at its floor
-    least_gain: float = 0.0  # of the postfilter, if that is over its own floor
+    unwanted_voices: bool = False  # the user has asked for some to be removed
+    least_gain: float = 0.0  # of a Wiener gain, if that is over the postfilter's floor
     # For the turns of places that speak at length, in place of `predictor`, by their index.
     turn_predictors: Mapping[int, Predictor] = field(default_factory=dict)
 

@@ -1,4 +1,4 @@
-"""Which frames hold noise alone, judged by a level in dB for each frame."""
+"""Which frames hold noise alone, by their levels in dB or by the network."""
 
 import numpy as np
 
@@ -12,6 +12,9 @@ MIN_CONTRAST = 6.0  # dB between speech and its pauses
 _STRETCH = 3.0  # seconds; pauses are sought in each, so that a noise that starts later is in them
 _PAUSES = 0.15  # the share of a stretch's frames
 _PIECE = 0.25  # seconds
+_MAYBE = 0.2  # the probability of a voice, from which a frame is no pause
+_SURE = 0.95  # the same, from which it ends a lead-in
+_CLEAR_OF_A_VOICE = (0.05, 0.2)  # seconds before it, and after
 _AS_QUIET = 2.0  # dB over the noise
 
 
@@ -45,8 +48,18 @@ def find_pauses(
     return noise
 
 
-def lead_in_end(levels: Array, usable: Array, stft: Stft) -> int:
-    """The frame before which there is no speech, or 0 if that leaves too little noise."""
+def voiceless_frames(voice: Array, stft: Stft) -> Array:
+    """Those in which the probability of a `voice` is low, and the last word's echo has died."""
+    before, after = (stft.frames_in(seconds) for seconds in _CLEAR_OF_A_VOICE)
+    near = np.convolve(voice > _MAYBE, np.ones(before + after))[before:][: len(voice)]
+    return np.asarray(near == 0)
+
+
+def lead_in_end(levels: Array, voice: Array | None, usable: Array, stft: Stft) -> int:
+    """The frame before which there is no speech, or 0 if that leaves too little noise.
+
+    The talkers' `levels` show where they start, unless a `voice` is sure to be heard sooner.
+    """
     frames = np.flatnonzero(usable)
     levels = levels[frames]
     floor, peak = np.quantile(levels, [0.05, 0.97])
@@ -55,6 +68,8 @@ def lead_in_end(levels: Array, usable: Array, stft: Stft) -> int:
     if onset:  # back down the slope of the first syllable, to the noise's own level
         quiet = np.flatnonzero(levels[:onset] <= np.median(levels[:onset]) + 4)
         onset = max(int(quiet[-1]), onset - stft.frames_in(0.25))
+    if voice is not None and (sure := np.flatnonzero(voice[frames] > _SURE)).size:
+        onset = min(onset, int(sure[0]))
     return int(frames[onset]) if onset * stft.hop + stft.size >= MIN_LEAD_IN * stft.rate else 0
 
 

@@ -17,6 +17,7 @@ ACTIVE = 0.15  # of a place's highest activity; frames below it teach little abo
 _EM_SECONDS = 4.0  # of a place's frames that a step of EM learns it from
 _HEARD = 0.3  # of the highest activity of all, which each place must reach for a syllable
 SYLLABLE = 0.2  # seconds
+WORD = 0.5  # seconds; a voice rises out of babble for a syllable, but not for this long
 MOST_PLACES = 10
 _POOLED = 6  # blocks that a proposed place is learned from
 _CLEARLY = 1.3  # times the fit of the places so far, since a proposal fits its own block by chance

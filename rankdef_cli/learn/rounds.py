@@ -55,13 +55,11 @@ class Presence:
     absence: Array  # how surely there is no speech
 
 
-def first_presence(spectra: Array, pauses: Array, window: Window) -> Presence:
-    """With no beam yet, the microphones' power stands for the speech."""
+def first_presence(spectra: Array, mask: Array, given: Array) -> Presence:
+    """With no beam yet, the microphones' power stands for the speech, and the `mask` places it."""
     powers = energy(spectra)
     powers /= powers.mean(1, keepdims=True) + TINY
-    usual = 2 * usual_level(powers, pauses, window.given, window.stft) + TINY
-    absence = (usual / np.maximum(powers, usual)) ** 2
-    return Presence(powers, powers, np.maximum(absence, window.given))
+    return Presence(powers, powers, np.maximum(raised(1 - mask, 4) + 1e-4, given))
 
 
 def whiten(spectra: Array, pauses: Array, weights: Array, loading: float) -> Whitened:

@@ -45,7 +45,7 @@ def schedule(
     The `inherited` predictors stand in for the first round, and higher up for the last too.
     """
     stft, (bins, _, mics) = window.stft, window.spectra.shape
-    whole = window.whole_past(past := reach(stft, mics, settings))
+    whole = window.whole_past(past := reach(stft, mics, settings)) & ~window.held
     lengths = np.bincount(holders[whole & ~(sources.pauses | window.given)], minlength=1)
     several = past and settings.passes > 1 and lengths.max() < _ALONE * lengths.sum()
     sure = sources.beliefs[sources.talkers[: len(lengths)]] == sources.beliefs.max()

@@ -28,13 +28,15 @@ from rankdef_cli.learn.rounds import (
     whiten,
     whiten_by,
 )
-from rankdef_cli.learn.talkers import talker_beliefs
+from rankdef_cli.learn.talkers import Heard, talker_beliefs
+from rankdef_cli.learn.untrained import presence_by_level
 from rankdef_cli.learn.window import Window
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _BINS = (32, 64)  # to search in: with the few passes of `fast`, and with more
-_FOLLOWING = 4  # one bin in so many finds the first pauses, where known beams will correct them
+_CLEAN = 0.01  # the noise over the speech, in a cell that the network keeps whole
+_ENOUGH = 0.4  # seconds with no voice; with less, the quietest frames of speech must help
 _ROUNDS = 2
 _STEPS = 3  # of EM in each
 _SILENT = 0.12  # the most activity that talkers have in a pause
@@ -82,18 +84,19 @@ class Search:
         self._bins, self._rows, self._spectra = window.sample(_BINS[settings.passes > 2])
         self._past = reach(stft, len(self._rows), settings)
         self._usable = window.predictable(window.sound, self._past)
+        self._open = window.sound & ~window.held  # the frames that can be pauses
         self._followed: _Guess | None = None
 
     def follow(self, known: Sources) -> Sources:
         """The `known` predictor and places stay as they are, and new places follow them."""
-        self._followed, sources = self._round(self._first_guess(_FOLLOWING), known)
+        self._followed, sources = self._round(self._first_guess(), known)
         return sources
 
     def afresh(self, *, followed: bool = False) -> Sources:
         """If it has `followed` places that still serve, that stands in for the first round."""
         if followed and self._followed:
             return self._round(self._followed)[1]
-        guess, sources = self._round(self._first_guess(1))
+        guess, sources = self._round(self._first_guess())
         for _ in range(min(_ROUNDS, self._settings.passes) - 1):
             guess, sources = self._round(guess)
         # Babble fills every place that there is, and takes longer to tell from the talkers.
@@ -101,16 +104,23 @@ class Search:
             sources = self._round(guess)[1]
         return sources
 
-    def _first_guess(self, step: int) -> _Guess:
-        window = self._window
-        pauses, levels = rough_pauses(
-            self._spectra[::step], window.sound, window.given, window.stft
-        )
-        return _Guess(first_presence(self._spectra, pauses, window), pauses, levels)
+    def _first_guess(self) -> _Guess:
+        window, spectra, stft = self._window, self._spectra, self._window.stft
+        if window.voices is None:
+            pauses, levels = rough_pauses(spectra, window.sound, window.given, stft)
+            return _Guess(presence_by_level(spectra, pauses, window), pauses, levels)
+        mask = window.voices.cells[self._bins]
+        snrs = mask * mask / (1 + _CLEAN - mask * mask)
+        levels = frame_levels(np.sqrt(1 + snrs.mean(0)), stft)
+        pauses = window.voiceless | (window.given & window.sound)
+        if (pauses & self._usable).sum() < stft.frames_in(_ENOUGH):
+            mics = window.spectra.shape[2]
+            pauses |= find_pauses(levels, self._open, window.given, stft, mics, sparing=True)
+        return _Guess(first_presence(spectra, mask, window.given), pauses, levels)
 
     def _predict(self, guess: _Guess, known: Sources | None) -> tuple[Predictor, Array]:
         window, settings, stft = self._window, self._settings, self._window.stft
-        whole = window.whole_past(self._past)
+        whole = window.whole_past(self._past) & ~window.held
         frames = training_frames(guess.levels, whole, window.given, settings.fit_seconds, stft)
         taps = tap_counts(stft, len(self._rows), len(frames), 0.5, 0.0, settings)[self._bins]
         error = np.empty_like(self._spectra)
@@ -156,7 +166,8 @@ class Search:
         depths = 10 * np.log10(before / left + TINY).mean(1)
 
         beams, shares = cell_shares(white, steering, activity)
-        beliefs = talker_beliefs(window, beams, shares, activity, depths, quiet, usable)
+        heard = Heard(bins, energy(self._spectra), beams, shares, activity, depths)
+        beliefs = talker_beliefs(window, heard, quiet, usable)
         missed = False
         if self._locator and settings.doa is not None and len(rows) > 1 and beliefs.any():
             evidence, locator = (shares * np.log1p(beams)).sum(2), self._locator.of(rows)
@@ -167,11 +178,12 @@ class Search:
         presence = find_presence(white, beams, shares, pauses, window)
         levels = frame_levels(np.sqrt(presence.speech[stft.frequencies[bins] < 4000]).mean(0), stft)
         levels = np.where(usable, levels, guess.levels)
-        pauses = find_pauses(levels, window.sound, window.given, stft, window.spectra.shape[2])
+        pauses = find_pauses(levels, self._open, window.given, stft, window.spectra.shape[2])
         # Talkers fill each other's pauses, so even the quietest frames can hold one of them.
+        talking = beliefs**4 @ activity
         if (beliefs > 0.9).sum() > 1:
-            talking = beliefs**4 @ activity
             pauses &= window.given | (talking <= max(_SILENT, np.quantile(talking[pauses], 0.4)))
+        pauses |= window.voiceless & (talking <= _SILENT)
         sources = Sources(
             predictor,
             white.noise_covariance,

@@ -15,6 +15,7 @@ from rankdef_cli.learn.places import RECENT
 from rankdef_cli.learn.predictor import reach
 from rankdef_cli.learn.window import VOICE_BAND, Window
 from rankdef_cli.live.activity import Activity
+from rankdef_cli.network.postfilter import Clues, NetworkPostfilter
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
@@ -32,6 +33,7 @@ class Carried:
     tracker: Tracker
     recent: Array  # each bin's whitened power, (bins,)
     levels: Array  # of each microphone where it leads the reference, and in all cells, (2, N)
+    network: NetworkPostfilter | None
 
 
 def white_psds(
@@ -94,6 +96,9 @@ class LiveFilter(WienerFilter):
             Tracker.new(bins, mics),
             np.ones(bins, np.float32),
             np.zeros((2, mics)),
+            NetworkPostfilter(stft, settings.gain_floor, causal=True)
+            if settings.postfilter == "network"
+            else None,
         )
         self._aim = self.carried.tracker.aim(self._whitener)[0]
 
@@ -116,7 +121,11 @@ class LiveFilter(WienerFilter):
         else:
             beam, speech, residual, noise = self._of_all_places(error)
         limit_beam(beam, spectra, min(model.array_gain, _NEARER))
-        return np.asarray(beam * self._postfilter(beam, speech, residual, noise))
+        gain = self._postfilter(beam, speech, residual, noise)
+        if carried.network:
+            clues = Clues(power(spectra[..., self.channels.reference]), speech, residual, noise)
+            gain = np.minimum(gain, carried.network(beam, clues))
+        return np.asarray(beam * gain)
 
     def _of_place(self, place: int, error: Array) -> tuple[Array, Array, Array]:
         lasts: Lasts = {}

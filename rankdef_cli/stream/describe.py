@@ -19,9 +19,10 @@ _BANDS = (0, 250, 500, 1000, 2000, 4000, 8000)  # Hz, for reporting the rank
 
 def describe_noise(findings: Findings, window: Window, levels: Array) -> None:
     """Where the first Model's noise came from. `levels` are its talkers', in dB."""
+    voice = window.voices.frames if window.voices else None
     if window.has_given_noise:
         findings.noise_source = "given"
-    elif end := lead_in_end(levels, window.sound, window.stft):
+    elif end := lead_in_end(levels, voice, window.sound, window.stft):
         centre = window.stft.centres(np.array(window.first + end - window.start))
         findings.noise_source, findings.lead_in = "lead-in", round(float(centre), 3)
     else:

@@ -11,7 +11,7 @@ from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.wiener import with_treble
 from rankdef_cli.learn.model import Model, Predictor, idle_model
 from rankdef_cli.learn.rivals import Rivals
-from rankdef_cli.learn.window import Window
+from rankdef_cli.learn.window import Voices, Window
 from rankdef_cli.stream.buffer import BLOCK_FRAMES
 
 WARM_UP = 0.2  # seconds that a new Model's averages run for before its first frame
@@ -31,6 +31,7 @@ class Segment:
     shares: Array  # each place's share of each frame from `start`, (K, frames)
     warm_up: Array  # the same for the frames before it that a new Model's averages run over
     pauses: Array  # whether each frame from `start` was learned from as noise
+    voices: Voices | None = None  # in the frames from `start`
     talkers: tuple[int, ...] = (0,)  # of the places, by the Roster's numbers
     rivals: Mapping[int, Rivals] = field(default_factory=dict)  # by talker, when they are split
 
@@ -41,7 +42,7 @@ class Segment:
         return [] if self.model.idle else sorted({self.talkers[place] for place in places})
 
     def widened(self, output: Array, frames: slice = slice(None)) -> Array:
-        """These frames of an `output` with the treble, at the gain that the octave below it got."""
+        """These frames of an `output` with the treble, at the gain that the bins below it got."""
         if not len(self.treble):  # or picking the frames would copy them for nothing
             return output
         heard = self.spectra[:, self.start :, self.channels.reference]
@@ -76,6 +77,7 @@ def segments_of(
             shares[:, start:stop],
             shares[:, start - min(past, window.stft.frames_in(WARM_UP)) : start],
             pauses[start:stop],
+            window.voices and window.voices.during(slice(start, stop)),
         )
 
 

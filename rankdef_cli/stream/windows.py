@@ -10,11 +10,13 @@ from rankdef_cli.channels.clock import cut_blocks
 from rankdef_cli.channels.gaps import Extents, fill_gaps, silent_runs
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.channels.preparation import Prepared, Preparer
+from rankdef_cli.dsp.linalg import energy
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.io.audio_in import Source
 from rankdef_cli.io.raw_in import Raw
-from rankdef_cli.learn.window import Window
+from rankdef_cli.learn.window import Voices, Window
+from rankdef_cli.network.layers import Network
 from rankdef_cli.parallel import Workers
 from rankdef_cli.plan import Plan, check_length, read_noise_file
 from rankdef_cli.settings import Settings
@@ -36,7 +38,7 @@ class WindowReader:
     workers: Workers
     noise_spans: tuple[tuple[float, float], ...]  # seconds
     noise_clips: tuple[NoiseClip, ...]
-    keep_offsets: bool  # steering by geometry takes the microphones as they are
+    by_geometry: bool  # which takes the microphones as they are, and never runs the network
     live: bool  # the samples may be arriving in real time
     clip_samples: int  # the most that is kept of each given noise
 
@@ -141,7 +143,7 @@ class WindowReader:
         length = count * stft.hop + stft.history
         heard = [(position, np.atleast_2d(samples.any(0))) for position, samples in pieces]
         audible = cut_blocks(heard, slice(1), 0, length)[0]
-        if not self.keep_offsets:
+        if not self.by_geometry:
             sums = np.sum([samples.sum(1, dtype=float) for _, samples in pieces], 0)
             offsets = (sums / max(audible.sum(), 1)).astype(np.float32)[:, None]
             silent = silent_runs(audible, stft.hop // 4 + 1)
@@ -161,7 +163,8 @@ class WindowReader:
         starts = np.arange(count) * stft.hop
         sound = gaps[starts + stft.size] == gaps[starts]
         given = np.r_[np.ones(start, bool), self.given(first, stop)]
-        return Window(spectra, treble, stft, channels, start, first, sound, given)
+        voices = None if self.by_geometry else Voices(*Network(stft)(energy(spectra)))
+        return Window(spectra, treble, stft, channels, start, first, sound, given, voices)
 
     def analyse(self, pieces: list[tuple[int, Array]], count: int) -> Array:
         """`count` frames of (mics, samples) pieces, which each come with their start."""
@@ -209,7 +212,7 @@ def open_windows(
         workers,
         settings.noise_spans,
         tuple(clips),
-        keep_offsets=not learned,
+        by_geometry=not learned,
         live=source.length is None,
         clip_samples=round(each * stft.rate),
     )

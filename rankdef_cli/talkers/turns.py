@@ -14,6 +14,7 @@ from rankdef_cli.stream.segments import Segment
 
 _BAND = (150.0, 4000.0)  # Hz
 _CHANCE = 3.0  # times the noise of the pauses, which chance alone seldom reaches
+_VOICED = 0.5  # the probability of a voice, without which a frame is in no turn
 _SPEAKING = 0.013  # the presence at which a talker speaks
 _SURE = 0.1  # any more would only put off the turn's end
 # Seconds.
@@ -45,6 +46,7 @@ class Listener:
         # The PSD is smoothed, and so outlasts a word. The beam does not.
         speech = np.minimum(estimates.speech_psd[band], power(estimates.beam[band]))
         alpha, powers = float(np.exp(-1 / (_SMOOTHING * stft.frame_rate))), power(filtered.output)
+        voiced = segment.voices.frames > _VOICED if segment.voices else True
         for talker in segment.present:
             heard = self._heard.setdefault(talker, _Heard())
             places = [place for place in filtered.weights if segment.talkers[place] == talker]
@@ -53,7 +55,7 @@ class Listener:
             clear = direct_gain(speech, estimates.residual_psd[band] + noise, floor=0)
             last = heard.presence if heard.frame == segment.first else 0.0
             cells = np.square(held[band] * clear * clear) * held[band]
-            presence = smooth(np.minimum(cells.mean(0), _SURE), alpha, last)
+            presence = smooth(np.minimum(cells.mean(0), _SURE) * voiced, alpha, last)
             heard.presence, heard.frame = float(presence[-1]), segment.first + len(presence)
             speaking = presence > _SPEAKING
             for start, stop in runs(speaking):
