@@ -70,7 +70,7 @@ def _at(values: Array, frames: Array) -> Array:
 
 
 class Postfilter:
-    """The Wiener gain by a rule. For the network, which outlasts a Model, the most gain allowed."""
+    """The Wiener gain by a rule. The network starts from the decision-directed one."""
 
     def __init__(self, model: Model, stft: Stft, settings: Settings) -> None:
         self.model, self._settings = model, settings
@@ -81,13 +81,10 @@ class Postfilter:
         """The gain for the next frames of a beam, given φ_S, φ_RE and its noise in the pauses."""
         settings = self._settings
         floor = max(10 ** (settings.gain_floor / 20), self.model.least_gain)
-        if self.model.idle and settings.postfilter != "none":
-            return np.full_like(residual, floor)
-        # The network would keep any voice, and only φ_RE tells one that is unwanted.
-        if settings.postfilter == "none" or (
-            settings.postfilter == "network" and not self.model.unwanted_voices
-        ):
+        if settings.postfilter == "none":
             return np.ones_like(residual)
+        if self.model.idle:
+            return np.full_like(residual, floor)
         if settings.postfilter == "direct":
             return direct_gain(speech, residual, floor=floor)
         beam, learned = power(beam), settings.model == "learned"

@@ -62,15 +62,22 @@ class Filters:
         """Takes the Results out of `stretch`, and gives them back with the network's gain."""
         channels, network = self._networks.get(group, (None, None))
         if network is None or channels != stretch[0][0].channels:  # the level is another
-            network = NetworkPostfilter(self.stft, self.settings.gain_floor)
-            self._networks[group] = stretch[0][0].channels, network
+            channels = stretch[0][0].channels
+            network = NetworkPostfilter(self.stft, len(channels.rows), self.settings.gain_floor)
+            self._networks[group] = channels, network
         clues = Clues(*map(np.hstack, zip(*(_clues(*x) for x in stretch), strict=True)))
-        gains = network(np.hstack([x.estimates.beam for _, x in stretch]), clues)
-        del clues
+        beam = np.hstack([x.estimates.beam for _, x in stretch])
+        gains = network(beam, np.hstack([x.gain for _, x in stretch]), clues)
+        del beam, clues
         while stretch:
             segment, filtered = stretch.pop(0)
             gain, gains = np.hsplit(gains, [filtered.gain.shape[1]])
-            gain = np.minimum(gain, filtered.gain)
+            if segment.voices:
+                # A beam that misses its talker dulls them, so what was heard before it counts too.
+                gain = np.maximum(gain, np.minimum(filtered.gain, segment.voices.cells))
+            else:  # when in doubt, keep it
+                gain = np.maximum(gain, np.sqrt(gain * filtered.gain))
+            gain = segment.model.allowed(gain, filtered.gain)
             yield segment, replace(filtered, gain=gain, output=filtered.estimates.beam * gain)
 
     def _filter(self, group: int, segment: Segment) -> Filtered:

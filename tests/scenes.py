@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import soundfile as sf
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
-from scipy.signal import butter, fftconvolve, hilbert, resample_poly, sosfilt, stft
+from scipy.signal import butter, fftconvolve, hilbert, lfilter, resample_poly, sosfilt, stft
 
 from rankdef_cli.dsp.acoustics import diffuse_coherence
 
@@ -49,6 +49,20 @@ def voice(seconds, seed=0, rate=RATE):
             sound += (hissing * np.exp(2j * np.pi * hertz * np.arange(len(sound)) / rate)).real / 2
     edges = np.minimum(np.arange(len(sound)), np.arange(len(sound))[::-1])
     return 0.44 * sound / sound.std() * np.minimum(edges / (0.01 * rate), 1)
+
+
+def buzz(seconds, seed=0, rate=RATE):
+    """Syllables of a gliding buzz and breath through a resonance, with gaps between them."""
+    rng, parts = np.random.default_rng(seed), []
+    while sum(map(len, parts)) < seconds * rate:
+        length = int(rng.uniform(0.12, 0.3) * rate)
+        cycles = np.cumsum(np.linspace(*rng.uniform(100, 220, 2), length)) / rate
+        source = np.diff(np.floor(cycles), prepend=0) + 0.05 * rng.standard_normal(length)
+        pole = 0.8 * np.exp(2j * np.pi * rng.uniform(300, 2500) / rate)
+        syllable = lfilter([1, -1], np.poly([pole, pole.conj(), 0.92]).real, source)
+        syllable *= np.hanning(length) ** 0.5 * rng.uniform(0.5, 1) / syllable.std()
+        parts += [syllable, np.zeros(int(rng.choice([0.04, 0.08, 0.25]) * rate))]
+    return np.concatenate(parts)[: round(seconds * rate)]
 
 
 def tune(seconds):
@@ -110,9 +124,9 @@ def during(start, stop):
     return slice(round(start * RATE), round(stop * RATE))
 
 
-def speaking(seconds, start, stop, seed=0):
+def speaking(seconds, start, stop, seed=0, source=voice):
     clean = np.zeros(seconds * RATE)
-    clean[during(start, stop)] = voice(stop - start, seed)
+    clean[during(start, stop)] = source(stop - start, seed)
     return clean
 
 
@@ -139,9 +153,11 @@ class Scene:
 
 
 @functools.cache
-def scene(mics=4, seconds=3.0, lead_in=0.6, azimuth=60, noise=0.3, rate=RATE, echo=0.7):
+def scene(
+    mics=4, seconds=3.0, lead_in=0.6, azimuth=60, noise=0.3, rate=RATE, echo=0.7, source=voice
+):
     positions = line(mics, min(0.08, 0.6 / mics))
-    clean = np.r_[np.zeros(round(lead_in * rate)), voice(seconds - lead_in, rate=rate)]
+    clean = np.r_[np.zeros(round(lead_in * rate)), source(seconds - lead_in, rate=rate)]
     mixture = play(clean, positions, azimuth, rate, echo=echo)
     samples = finish(mixture + noise * hiss(len(clean), positions, 140, rate=rate, echo=0.3))
     samples.flags.writeable = False

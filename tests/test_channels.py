@@ -10,6 +10,7 @@ from conftest import rankdef
 from scenes import (
     MICS,
     RATE,
+    buzz,
     decibels,
     during,
     finish,
@@ -176,7 +177,7 @@ def test_the_safety_track_stands_in_for_a_clipped_one(main):
 
 
 def test_a_safety_track_is_known_through_a_converter_of_its_own():
-    track = scene(echo=0, noise=0.03).samples[:, 0] * 16
+    track = scene(echo=0, noise=0.03, source=buzz).samples[:, 0] * 16
     main = resample_poly(resample_poly(track, 4, 1).clip(-1, 1), 1, 4)
     safety = lfilter([1, -1], [1, -0.99], late(0.25 * track, 2e-5)) + 1e-4 * white(len(track))
     _, warnings, output = run(np.c_[main, safety])
@@ -224,7 +225,7 @@ def test_offsets_are_removed_and_the_first_channel_keeps_its_timing():
 
 @pytest.mark.parametrize(("offset", "ppm"), [(0, 60), (-0.4, -200)])
 def test_drift_is_followed_from_window_to_window(short_windows, offset, ppm):
-    clean = speaking(16, 1, 15)
+    clean = speaking(16, 1, 15, source=buzz)
     samples = room((clean, 60))
     found, warnings, output = run(np.c_[samples[:, :2], late(samples[:, 2:], offset, ppm)])
     assert each(found, "drift_ppm") == pytest.approx([0, 0, ppm, ppm], abs=3)
@@ -282,7 +283,7 @@ def test_files_of_other_takes_are_doubted_or_refused():
 
 def speaker(playback, latency=0.0):
     """A talker, and four microphones beside a loudspeaker that plays `playback` 10 dB louder."""
-    clean = speaking(8, 4.2, 7.5)
+    clean = speaking(8, 4.2, 7.5, 2)
     return clean, room((clean, 60), (3 * late(playback, latency), 150), noise=0.1)
 
 
@@ -356,7 +357,8 @@ def test_the_last_check_names_the_time_and_channel_of_lost_speech(monkeypatch):
 
     def without_the_second_side(self, group, segment):
         filtered = whole(self, group, segment)
-        return replace(filtered, output=filtered.output * (0.03 if group else 1))
+        beam = filtered.estimates.beam * (0.03 if group else 1)
+        return replace(filtered, estimates=replace(filtered.estimates, beam=beam))
 
     monkeypatch.setattr(Filters, "_filter", without_the_second_side)
     with pytest.warns(
@@ -376,7 +378,7 @@ def test_the_last_check_is_quiet_about_what_was_removed_on_purpose():
 
 
 def test_inspect_and_the_summary_say_what_was_done():
-    samples = scene(seconds=5).samples
+    samples = scene(seconds=5, source=buzz).samples
     sf.write(
         "in.wav", np.c_[samples[:, :3], late(samples[:, 3], 0.25), samples[:, 0] / 2], RATE, "FLOAT"
     )

@@ -6,6 +6,7 @@ import soundfile as sf
 from scenes import (
     MICS,
     RATE,
+    buzz,
     decibels,
     during,
     hiss,
@@ -14,6 +15,7 @@ from scenes import (
     sdr,
     speaking,
     spectral_sdr,
+    voice,
 )
 
 from rankdef_cli import RankdefWarning, enhance, enhance_file
@@ -136,7 +138,12 @@ def test_a_minute_without_speech(speech_first):
 @pytest.mark.parametrize("second_starts", [1, 4])
 @pytest.mark.parametrize("wanted", [0, 1])
 def test_doa_chooses_between_talkers(wanted, second_starts):
-    voices = [speaking(7, 1, 8 - second_starts), speaking(7, second_starts, 7, 3)]
+    # Two who overlap throughout are told apart in their gaps, which `voice` has evened out.
+    source = buzz if second_starts == 1 else voice
+    voices = [
+        speaking(7, 1, 8 - second_starts, 0, source),
+        speaking(7, second_starts, 7, 3, source),
+    ]
     np.savetxt("mics.csv", MICS)
     output = enhance(
         room((voices[0], 45), (voices[1], 105), noise=0.05),

@@ -172,7 +172,7 @@ def test_a_noise_file_lowers_the_noise_from_the_first_frame():
 
 
 def test_a_voice_in_the_lead_in_stays_noise():
-    television, talker = speaking(6, 0, 6, 3), speaking(6, 3, 4.5)
+    television, talker = speaking(6, 0, 6, 1), speaking(6, 3, 4.5, 2)
     samples, alone = room((television, 130), (talker, 40), noise=0.05), during(5, 6)
     told = live(samples, lead_in=3)
     assert decibels(told[alone]) < decibels(live(samples)[alone]) - 6
@@ -255,7 +255,7 @@ def test_a_devices_late_processed_channel_gives_way_to_its_microphones():
 
 @pytest.mark.parametrize("options", [{}, {"loopback": 5}], ids=["found", "given"])
 def test_a_loopback_is_cancelled(options):
-    clean = speaking(8, 0.5, 6.5)
+    clean = speaking(8, 0.5, 6.5, 1)
     samples = with_playback(room((clean, 60), noise=0.03))
     sf.write("in.wav", samples, RATE, "FLOAT")
     report = enhance_file("in.wav", "out.wav", config="live", **options)

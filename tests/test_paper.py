@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 import pytest
 import soundfile as sf
-from scenes import RATE, gaussian, line, scene, sdr
+from scenes import RATE, buzz, gaussian, line, scene, sdr
 from scipy.signal import welch
 
 from rankdef_cli import RankdefWarning, enhance, enhance_file
@@ -114,7 +114,8 @@ def test_dump_has_the_documented_arrays(recording, options):
 @pytest.mark.parametrize("postfilter", ["direct", "decision-directed"])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_each_of_the_papers_methods_enhances(recording, estimator, postfilter):
-    clean = scene(seconds=1.5).clean
+    given = scene(seconds=1.5, source=buzz)
+    clean, recording = given.clean, given.samples
     output = enhance(recording, RATE, **PAPER, estimator=estimator, postfilter=postfilter)
     assert sdr(clean, output) > sdr(clean, recording[:, 0]) + 4
 

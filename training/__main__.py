@@ -16,7 +16,7 @@ from training.scenes import make_scene
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 _LIVE = 4  # one scene in so many goes through `live`
 _HELD_OUT = 25  # scenes to train on, for each to validate on
-_SHARE = 0.45  # of the examples that are scenes
+_SHARE = 0.25  # of the examples that are scenes
 
 
 def _material(corpus: Corpus, folder: Path, numbers: range) -> Material:
@@ -31,8 +31,8 @@ def _material(corpus: Corpus, folder: Path, numbers: range) -> Material:
 @click.option("--noise", type=_FOLDER, multiple=True, required=True, help="Of any other sound.")
 @click.option("--skip", multiple=True, help="A pattern for the names of files to leave out.")
 @click.option("--work", type=click.Path(file_okay=False, path_type=Path), required=True)
-@click.option("--steps", type=click.IntRange(1), default=14750, show_default=True)
-@click.option("--scenes", type=click.IntRange(0), default=860, show_default=True)
+@click.option("--steps", type=click.IntRange(1), default=16000, show_default=True)
+@click.option("--scenes", type=click.IntRange(0), default=700, show_default=True)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 def main(
     speech: tuple[Path, ...],

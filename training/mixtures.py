@@ -46,7 +46,7 @@ def _talkers(corpus: Corpus, number: int) -> Array:
     """Their spectrum as heard and as wanted, (2, bins)."""
     rng, length = np.random.default_rng([2, number]), LENGTH
     count = rng.choice(3, p=[0.07, 0.7, 0.23])
-    t60 = log_uniform(rng, 0.15, 1.0) if rng.random() < 0.7 else 0
+    t60 = log_uniform(rng, 0.15, 1.8) if rng.random() < 0.75 else 0
     frequencies = fft.rfftfreq(length, 1 / RATE)
     spectra = np.zeros((2, len(frequencies)), np.complex64)
     for talker in range(count):
@@ -57,7 +57,7 @@ def _talkers(corpus: Corpus, number: int) -> Array:
         shape = colour(rng, frequencies, 3, rng.normal(0, 1.2))
         spectrum = fft.rfft(dry) * shape / rms(shape[: len(shape) // 6])
         if t60:
-            room = _room(rng, t60, rng.uniform(-5, 16))
+            room = _room(rng, t60, rng.uniform(-5, 16) - 8 * max(t60 - 0.5, 0))
             spectrum = spectrum * fft.rfft(room / np.linalg.norm(room[0]), length)
         spectra += spectrum
     return spectra

@@ -10,7 +10,7 @@ from rankdef_cli.network.layers import AHEAD, BEHIND, COARSE
 _HINTS, _LOCAL = 4, 24  # channels that the trunk gives each band, and that a band works with
 _POWER = 0.3  # to which amplitudes are raised in the loss
 _LOST = 2.0  # the weight of speech that is lost, against 1 for noise that is left
-_PHASE = 0.25  # the share of the loss that counts a cell's phase
+_PHASE = 0.3  # the share of the loss that counts a cell's phase
 
 
 def _normalised(x: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ from training.shaping import coloured, decibels, log_uniform, rms, span, white
 from training.voices import voice
 
 _LENGTH = 1 << 18  # samples
-_MICS = {1: 0.2, 2: 0.3, 3: 0.08, 4: 0.22, 6: 0.1, 8: 0.1}
+_MICS = {2: 0.38, 3: 0.1, 4: 0.28, 6: 0.12, 8: 0.12}
 _STEADY = 4.0  # seconds for which a beam's response to a talker is taken not to change
 _LEAD_IN = 1.5  # seconds
 
@@ -48,7 +48,7 @@ def _stage(rng: Generator) -> tuple[Room, list[Array]]:
     mics, far = centre + spots - spots.mean(0), log_uniform(rng, 0.35, 1.3 if count < 3 else 2.2)
     talkers = rng.choice([1, 2, 3, 4], p=[0.5, 0.3, 0.1, 0.1])
     seats = [_around(rng, centre, far * rng.uniform(0.8, 1.5)) for _ in range(talkers)]
-    if 1 < count < 5 and rng.random() < 0.15:
+    if count < 5 and rng.random() < 0.15:
         seats = [_around(rng, centre, rng.uniform(0.6, 1.2)) for _ in range(count)]
         mics = np.array([_around(rng, seat, rng.uniform(0.1, 0.3)) for seat in seats])
     return Room(size, log_uniform(rng, 0.15, 0.9), np.clip(mics, 0.05, size - 0.05)), seats
@@ -107,9 +107,9 @@ def _postfilter_inputs(sound: Array, config: str, **options: float) -> list[Arra
     """The beam and its clues, (bins, frames), in all the frames that the postfilter is given."""
     calls = []
 
-    def record(_: NetworkPostfilter, beam: Array, clues: Clues) -> Array:
+    def record(_: NetworkPostfilter, beam: Array, wiener: Array, clues: Clues) -> Array:
         calls.append([x.copy() for x in np.broadcast_arrays(beam, *clues)])
-        return np.ones(beam.shape, np.float32)
+        return wiener
 
     with (
         mock.patch.object(NetworkPostfilter, "__call__", record),

@@ -88,6 +88,7 @@ def fit_model(
         for band in bands_of(task.bins, count * mics)
     ]
 
+    unwanted = sources.shut_out or window.has_given_voice  # so some voices are noises
     # How far each place is a noise that is silent in the pauses, and so missing from them.
     unheard = (1 - activity[:, pauses].mean(1) / (activity.mean(1) + TINY)).clip(0)
     unheard[talkers] = 0
@@ -136,7 +137,7 @@ def fit_model(
         directional = np.zeros_like(white.noise_covariance)
         if unheard.any():
             held = np.einsum("kbf,k->bf", shares, unheard) ** 2
-            held *= 1 if mask is None else raised(1 - mask, 4)
+            held *= 1 if mask is None or unwanted else raised(1 - mask, 4)
             directional = covariance(error, held) * held.mean(1)[:, None, None]
         snr = speech_power * energy(matvec(white.whitener, steering))
         own = (part[talkers] for part in (steering, speech_power, snr))
@@ -154,8 +155,6 @@ def fit_model(
     fixed, places = settings.reference is not None, zip(units, weights, powers, strict=True)
     steering = np.array([scaled_steering(*x, raw, window.channels, fixed=fixed) for x in places])
 
-    aimed = settings.doa is not None and not sources.missed_doa
-
     def model(predictor: Predictor, noise: Array, loading: float, rank: int | None) -> Model:
         """Γ is the noise of the pauses. V also spans the directional noises outside them."""
         coherence = np.empty_like(noise)
@@ -168,7 +167,7 @@ def fit_model(
 
         bases, ranks = zip(*workers.split(in_band, bins, _COPIES * mics * mics), strict=True)
         parts = predictor, steering, coherence, np.vstack(bases), np.hstack(ranks), noise
-        return Model(*parts, reference, unwanted_voices=aimed or window.has_given_voice)
+        return Model(*parts, reference, unwanted_voices=unwanted)
 
     joined = {key: Predictor.joined([band[key] for band in predictors]) for key in predictors[0]}
     own = {place: one for place, one in joined.items() if place is not None}

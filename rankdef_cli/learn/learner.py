@@ -116,6 +116,7 @@ def still_serves(learned: Learned) -> bool:
     before, now = (x.activity[talkers].mean(1) for x in (origin, heard))
     return bool(
         heard.activity[len(origin.beliefs) :].mean(1).max(initial=0) < _NEW_NOISE
+        and heard.shut_out <= learned.fit.model.unwanted_voices
         and heard.depths[talkers[0]] > origin.depths[talkers[0]] - _STALE
         and (learned.wanted[talkers] * (now - 2 * before)).max() < _MORE
     )

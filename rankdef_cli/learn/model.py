@@ -72,6 +72,10 @@ class Model:
         """The most in any bin of any predictor."""
         return max(int(one.taps.max()) for one in (self.predictor, *self.turn_predictors.values()))
 
+    def allowed(self, mask: Array, wiener: Array) -> Array:
+        """The network keeps any voice, so where some are unwanted the Wiener gain limits it."""
+        return np.minimum(mask, wiener) if self.idle or self.unwanted_voices else mask
+
     @cached_property
     def array_gain(self) -> float:
         """The microphones' power over the beam's, for the place that they hear least. N at most."""

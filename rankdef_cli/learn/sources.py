@@ -37,6 +37,7 @@ from rankdef_cli.settings import Settings
 _BINS = (32, 64)  # to search in: with the few passes of `fast`, and with more
 _CLEAN = 0.01  # the noise over the speech, in a cell that the network keeps whole
 _ENOUGH = 0.4  # seconds with no voice; with less, the quietest frames of speech must help
+_SPOKEN = 0.9  # the probability of a voice, from which a quiet frame is no pause
 _ROUNDS = 2
 _STEPS = 3  # of EM in each
 _SILENT = 0.12  # the most activity that talkers have in a pause
@@ -53,6 +54,7 @@ class Sources:
     activity: Array  # (K, frames)
     beliefs: Array  # that each is a talker to keep, from 0 to 1, (K,)
     missed_doa: bool  # no talker is at --doa, so all are kept
+    shut_out: bool  # a talker is heard elsewhere than at --doa
     depths: Array  # dB by which each one's beam lowers the pauses, (K,)
     pauses: Array  # (frames,) mask
     absence: Array  # how surely each frame holds no talker, (frames,)
@@ -85,6 +87,8 @@ class Search:
         self._past = reach(stft, len(self._rows), settings)
         self._usable = window.predictable(window.sound, self._past)
         self._open = window.sound & ~window.held  # the frames that can be pauses
+        self._noise = window.voiceless | (window.given & window.sound)
+        self._can_choose = (self._noise & self._usable).sum() >= stft.frames_in(_ENOUGH)
         self._followed: _Guess | None = None
 
     def follow(self, known: Sources) -> Sources:
@@ -112,8 +116,8 @@ class Search:
         mask = window.voices.cells[self._bins]
         snrs = mask * mask / (1 + _CLEAN - mask * mask)
         levels = frame_levels(np.sqrt(1 + snrs.mean(0)), stft)
-        pauses = window.voiceless | (window.given & window.sound)
-        if (pauses & self._usable).sum() < stft.frames_in(_ENOUGH):
+        pauses = self._noise.copy()
+        if not self._can_choose:
             mics = window.spectra.shape[2]
             pauses |= find_pauses(levels, self._open, window.given, stft, mics, sparing=True)
         return _Guess(first_presence(spectra, mask, window.given), pauses, levels)
@@ -168,22 +172,28 @@ class Search:
         beams, shares = cell_shares(white, steering, activity)
         heard = Heard(bins, energy(self._spectra), beams, shares, activity, depths)
         beliefs = talker_beliefs(window, heard, quiet, usable)
-        missed = False
+        missed, shut_out, speaking = False, False, beliefs
         if self._locator and settings.doa is not None and len(rows) > 1 and beliefs.any():
             evidence, locator = (shares * np.log1p(beams)).sum(2), self._locator.of(rows)
             chosen = _at_doa(locator, bins, steering, evidence, beliefs > 0) * beliefs
             missed = not chosen.any()
+            shut_out = not missed and bool((beliefs - chosen).max() > 0.5)
             beliefs = beliefs if missed else chosen / chosen.max() * beliefs.max()
-        shares *= (beliefs if beliefs.any() else beliefs + 1)[:, None, None]
+        # A pause is one for every talker, also those whom --doa removes.
+        speaking = speaking if window.voices else beliefs
+        shares *= (speaking if speaking.any() else speaking + 1)[:, None, None]
         presence = find_presence(white, beams, shares, pauses, window)
         levels = frame_levels(np.sqrt(presence.speech[stft.frequencies[bins] < 4000]).mean(0), stft)
         levels = np.where(usable, levels, guess.levels)
         pauses = find_pauses(levels, self._open, window.given, stft, window.spectra.shape[2])
         # Talkers fill each other's pauses, so even the quietest frames can hold one of them.
-        talking = beliefs**4 @ activity
-        if (beliefs > 0.9).sum() > 1:
+        talking = speaking**4 @ activity
+        if (speaking > 0.9).sum() > 1:
             pauses &= window.given | (talking <= max(_SILENT, np.quantile(talking[pauses], 0.4)))
         pauses |= window.voiceless & (talking <= _SILENT)
+        # Speech with no gaps has quiet frames too, and a Γ of those would null its talkers.
+        if self._can_choose and window.voices and not window.has_given_voice:
+            pauses &= window.given | (window.voices.frames < _SPOKEN)
         sources = Sources(
             predictor,
             white.noise_covariance,
@@ -192,6 +202,7 @@ class Search:
             activity,
             beliefs,
             missed,
+            shut_out,
             depths,
             pauses,
             presence.absence.mean(0),

@@ -1,7 +1,7 @@
-"""Pauses and voices by level, syllables and pitch, for `paper`, which never runs the network.
+"""Pauses and voices by level, syllables and pitch, for where the network has no say.
 
-It needs them only to find a lead-in or a direction that it was not told. Its samples must stay
-as they were released, so nothing here may be tuned.
+That is in a window that leaves it in doubt, and in `paper`, to find a lead-in or a direction that
+was not given. The samples of `paper` must stay as they were released, so nothing here may be tuned.
 """
 
 import numpy as np

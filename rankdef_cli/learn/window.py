@@ -14,6 +14,7 @@ from rankdef_cli.dsp.types import Array
 from rankdef_cli.learn.pauses import voiceless_frames
 
 VOICE_BAND = (200.0, 5500.0)  # Hz
+_UNSURE, _OFTEN = (0.2, 0.8), 0.25  # probabilities of a voice, and a share of the frames
 _TELEVISION = 0.4  # the mean probability of a voice
 _HELD = 0.3  # seconds; no spoken vowel keeps its pitch for so long
 _HARMONICS = (100.0, 1500.0)  # Hz
@@ -26,6 +27,12 @@ class Voices(NamedTuple):
 
     cells: Array  # the share of each cell's amplitude that is a voice's direct sound
     frames: Array  # the probability of one in each frame
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether it is often unsure, and seldom sure of a voice, as far back in a hall."""
+        sure, unsure = (self.frames > _UNSURE[1]).mean(), (self.frames > _UNSURE[0]).mean()
+        return bool(unsure - sure > max(sure, _OFTEN))
 
     def during(self, frames: Array | slice) -> "Voices":
         return Voices(self.cells[:, frames], self.frames[frames])
@@ -43,7 +50,7 @@ class Window:
     first: int  # that frame's number in the recording
     sound: Array  # frames with no digital silence in them
     given: Array  # frames known to be noise alone
-    voices: Voices | None  # `paper` never runs the network
+    voices: Voices | None  # None where they are doubtful, and in `paper`
 
     @property
     def own(self) -> Array:

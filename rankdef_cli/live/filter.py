@@ -96,7 +96,7 @@ class LiveFilter(WienerFilter):
             Tracker.new(bins, mics),
             np.ones(bins, np.float32),
             np.zeros((2, mics)),
-            NetworkPostfilter(stft, settings.gain_floor, causal=True)
+            NetworkPostfilter(stft, mics, settings.gain_floor, causal=True)
             if settings.postfilter == "network"
             else None,
         )
@@ -124,7 +124,7 @@ class LiveFilter(WienerFilter):
         gain = self._postfilter(beam, speech, residual, noise)
         if carried.network:
             clues = Clues(power(spectra[..., self.channels.reference]), speech, residual, noise)
-            gain = np.minimum(gain, carried.network(beam, clues))
+            gain = model.allowed(carried.network(beam, gain, clues), gain)
         return np.asarray(beam * gain)
 
     def _of_place(self, place: int, error: Array) -> tuple[Array, Array, Array]:

@@ -56,7 +56,7 @@ class Network:
         """Each cell's mask, and the probability of a voice in each frame.
 
         `sound` and the `clues`, of which there are none or CLUES, are powers, (bins, frames).
-        Bins above the network's band get the RMS of its top octave's mask.
+        Bins above the network's band get the RMS of the mask just under them.
         """
         grid, (bins, frames), inside = self._grid, sound.shape, len(self._grid.bands)
         powers = self._stacked(sound, *clues)
@@ -73,7 +73,7 @@ class Network:
         whole = np.empty((bins, frames), np.float32)
         whole[:inside] = mask.reshape(-1, inside)[:frames].T
         if bins > inside:
-            whole[inside:] = np.sqrt(np.square(whole[inside // 2 : inside]).mean(0))
+            whole[inside:] = np.sqrt(np.square(whole[inside - 1 - inside // 6 : inside]).mean(0))
         return whole, _sigmoid(voice).repeat(grid.stride)[:frames]
 
     def voice(self, sound: Array) -> Array:

@@ -164,6 +164,7 @@ class WindowReader:
         sound = gaps[starts + stft.size] == gaps[starts]
         given = np.r_[np.ones(start, bool), self.given(first, stop)]
         voices = None if self.by_geometry else Voices(*Network(stft)(energy(spectra)))
+        voices = None if voices and voices.doubtful else voices
         return Window(spectra, treble, stft, channels, start, first, sound, given, voices)
 
     def analyse(self, pieces: list[tuple[int, Array]], count: int) -> Array:

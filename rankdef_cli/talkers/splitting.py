@@ -1,7 +1,7 @@
 """Each talker's own sound: the output while they are alone, and else a beam against the rest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -62,9 +62,8 @@ class Splitter:
         model, rivals, alpha = segment.model, segment.rivals[talker], self.settings.alpha
         state = self._states.get(talker)
         if state is None or state.postfilter.model is not model:
-            # To the network a rival is a voice like any other, so the rule sets the gain here.
-            rule = self.settings.postfilter.replace("network", "decision-directed")
-            postfilter = Postfilter(model, self.stft, replace(self.settings, postfilter=rule))
+            # To the network a rival is a voice like any other, so the Wiener gain stands here.
+            postfilter = Postfilter(model, self.stft, self.settings)
             state = _State(postfilter, np.zeros((3, len(rivals.spread)), np.float32))
             # Only the present Model's are kept, so that memory does not grow with the talkers.
             self._states = {k: x for k, x in self._states.items() if x.postfilter.model is model}
