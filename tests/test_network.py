@@ -24,6 +24,7 @@ from scipy.signal import lfilter, welch
 from rankdef_cli import RankdefError, enhance, enhance_file
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.learn.window import Voices
 from rankdef_cli.network.layers import WEIGHTS, Network
 from training.example import KEPT, STFT, STORED, example_powers
 
@@ -105,7 +106,7 @@ def test_paper_refuses_it_and_a_config_of_geometry_does_not_inherit_it(recording
     with open("mine.toml", "w") as file:
         file.write('model = "geometry"\n')
     settings = enhance_file("in.wav", "out.wav", config="mine.toml", array="mics.csv")["settings"]
-    assert (settings["postfilter"], settings["gain_floor"]) == ("decision-directed", -20)
+    assert settings["postfilter"] == "decision-directed"
 
 
 @pytest.mark.parametrize("noise", [typing, tune])
@@ -161,3 +162,22 @@ def test_noise_falls_evenly_through_the_top_of_its_band_and_of_the_models():
     gains = 10 * np.log10(after / before)[(hertz > 5000) & (hertz < 21000)]
     assert gains.max() < -20
     assert np.abs(gains[4:] - gains[:-4]).max() < 4
+
+
+@pytest.mark.parametrize(
+    ("probabilities", "doubtful"),
+    [([0.0] * 10, False), ([0.95] * 6 + [0.5] * 4, False), ([0.9, 0.5, 0.4, 0.3, 0.1], True)],
+)
+def test_it_is_in_doubt_when_often_unsure_and_seldom_sure(probabilities, doubtful):
+    assert Voices(np.zeros(0), np.array(probabilities)).doubtful == doubtful
+
+
+def test_a_window_in_doubt_is_learned_without_it(monkeypatch):
+    def unsure(self, sound, clues=()):
+        return np.zeros(sound.shape, np.float32), np.full(sound.shape[1], 0.3)
+
+    monkeypatch.setattr(Network, "__call__", unsure)
+    given = scene()
+    output = enhance(given.samples, RATE, config="asr")
+    assert sdr(given.clean, output) > sdr(given.clean, given.samples[:, 0]) + 6
+    assert level(given.clean / 0.03, output) == pytest.approx(0, abs=1.5)

@@ -6,6 +6,7 @@ import click
 import torch
 from tqdm import tqdm
 
+from rankdef_cli.network.layers import trained_weights
 from training.batches import Material
 from training.corpus import Corpus, load
 from training.export import export
@@ -34,6 +35,7 @@ def _material(corpus: Corpus, folder: Path, numbers: range) -> Material:
 @click.option("--steps", type=click.IntRange(1), default=16000, show_default=True)
 @click.option("--scenes", type=click.IntRange(0), default=700, show_default=True)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("--warm", is_flag=True, help="Start from the package's weights.")
 def main(
     speech: tuple[Path, ...],
     noise: tuple[Path, ...],
@@ -42,6 +44,7 @@ def main(
     steps: int,
     scenes: int,
     seed: int,
+    warm: bool,
 ) -> None:
     """Train the network, and replace the package's weights. Run it again to go on after a stop."""
     torch.manual_seed(seed)
@@ -53,8 +56,10 @@ def main(
     first = seed << 32
     material = _material(corpus, work / "scenes", range(first, first + scenes))
     checks = _material(held_out, work / "held", range(first, first + scenes // _HELD_OUT))
-    checkpoint = work / "checkpoint.pt"
-    export(fit(Network(), material, checks, checkpoint, steps=steps, seed=seed, share=_SHARE))
+    network, checkpoint = Network(), work / "checkpoint.pt"
+    if warm:
+        network.load_state_dict({key: torch.tensor(x) for key, x in trained_weights().items()})
+    export(fit(network, material, checks, checkpoint, steps=steps, seed=seed, share=_SHARE))
 
 
 main()

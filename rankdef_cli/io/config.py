@@ -10,8 +10,6 @@ from rankdef_cli.errors import RankdefError, SettingsError
 from rankdef_cli.io.text import configs_folder, read_text
 from rankdef_cli.settings import OPTIONS, Settings, parse_option
 
-# Steering by geometry never runs the network, so it has defaults of its own.
-_BY_GEOMETRY = {"postfilter": "decision-directed", "gain_floor": -20.0}
 _SHOWN = 60  # characters of a key or a value, in a message
 # tomllib's time and memory grow with the square of the number of parts in a dotted key.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
@@ -42,8 +40,8 @@ def load_settings(config: str = "default", **options: Any) -> Settings:
             values |= {} if value is None else {name: parse_option(name, value)}
         except ValueError as error:
             raise SettingsError(f"--{name.replace('_', '-')} {value}: {error}") from error
-    if values.get("model") == "geometry":
-        values = _BY_GEOMETRY | values
+    if values.get("model") == "geometry":  # which never runs the network
+        values.setdefault("postfilter", "decision-directed")
     return Settings(**values)
 
 

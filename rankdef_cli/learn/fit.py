@@ -88,7 +88,7 @@ def fit_model(
         for band in bands_of(task.bins, count * mics)
     ]
 
-    unwanted = sources.shut_out or window.has_given_voice  # so some voices are noises
+    unwanted = sources.shut_out or window.has_given_voice  # which a mask would keep
     # How far each place is a noise that is silent in the pauses, and so missing from them.
     unheard = (1 - activity[:, pauses].mean(1) / (activity.mean(1) + TINY)).clip(0)
     unheard[talkers] = 0
@@ -102,7 +102,7 @@ def fit_model(
         band, rounds = task.bins, task.rounds
         spectra, steering = window.spectra[band], np.zeros(0)
         predictors = {place: one.of(band) for place, one in task.inherited.items()}
-        mask = window.voices.cells[band] if window.voices else None
+        mask = window.voices.cells[band] if window.voices and not unwanted else None
         presence = (
             presence_by_level(spectra, pauses, window)
             if mask is None
@@ -137,7 +137,7 @@ def fit_model(
         directional = np.zeros_like(white.noise_covariance)
         if unheard.any():
             held = np.einsum("kbf,k->bf", shares, unheard) ** 2
-            held *= 1 if mask is None or unwanted else raised(1 - mask, 4)
+            held *= 1 if mask is None else raised(1 - mask, 4)
             directional = covariance(error, held) * held.mean(1)[:, None, None]
         snr = speech_power * energy(matvec(white.whitener, steering))
         own = (part[talkers] for part in (steering, speech_power, snr))

@@ -73,8 +73,8 @@ class Model:
         return max(int(one.taps.max()) for one in (self.predictor, *self.turn_predictors.values()))
 
     def allowed(self, mask: Array, wiener: Array) -> Array:
-        """The network keeps any voice, so where some are unwanted the Wiener gain limits it."""
-        return np.minimum(mask, wiener) if self.idle or self.unwanted_voices else mask
+        """The network keeps any voice, so where some are unwanted the Wiener gain has the lead."""
+        return np.minimum(2 * mask, wiener) if self.idle or self.unwanted_voices else mask
 
     @cached_property
     def array_gain(self) -> float:

@@ -1,4 +1,4 @@
-"""One microphone has only the level to tell a faint word from hiss, so it is given less to do."""
+"""With one microphone, a Wiener gain has only the level to go by, so it is given less to do."""
 
 from dataclasses import replace
 

@@ -11,7 +11,7 @@ from rankdef_cli.dsp.wiener import direct_gain
 from rankdef_cli.network.features import grid_for
 from rankdef_cli.network.layers import Network
 
-_SAY, _MOST_SAY = 1.5, 0.5  # the Wiener gain's share of the log gain: times the mask, and at most
+_SAY, _MOST_SAY = 3.0, 0.6  # the Wiener gain's share of the log gain: times the mask, and at most
 
 
 class Clues(NamedTuple):
