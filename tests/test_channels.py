@@ -81,7 +81,7 @@ def test_a_voice_is_told_from_music_noise_and_bangs():
     bangs = white(4 * RATE, seed=6) * np.exp(-30 * (np.arange(4 * RATE) / RATE % 0.7))
     assert is_speech(voiced_frames(speaking(4, 2, 2.4) + noise, RATE))
     for other in (0, tune(4), bangs):
-        assert not may_be_speech(voiced_frames(other + noise, RATE))
+        assert not may_be_speech(other + noise, RATE)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3], ids=["gated", "hiss"])

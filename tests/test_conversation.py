@@ -81,7 +81,7 @@ def test_a_whisper_is_kept():
 
 
 def test_a_talker_who_walks_is_kept_all_the_way():
-    clean, steps = speaking(9, 1, 9), [during(1 + n / 2, 1.5 + n / 2) for n in range(16)]
+    clean, steps = speaking(9, 1, 9, 2), [during(1 + n / 2, 1.5 + n / 2) for n in range(16)]
     places = [np.pad(clean[step], (step.start, len(clean) - step.stop)) for step in steps]
     output = enhance(room(*zip(places, range(20, 116, 6), strict=True), noise=0.1), RATE)
     levels = [level(clean, output, step) for step in steps]

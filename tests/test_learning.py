@@ -119,7 +119,7 @@ def test_no_click_or_jump_where_windows_meet(short_windows):
 def test_a_noise_that_starts_later_is_removed(windowed, request):
     if windowed:
         request.getfixturevalue("short_windows")
-    clean, late = speaking(16, 1, 16), hiss(16 * RATE, MICS, 100, seed=7, echo=0.3)
+    clean, late = speaking(16, 1, 16, 1), hiss(16 * RATE, MICS, 100, seed=7, echo=0.3)
     late[: 7 * RATE] = 0
     output = enhance(room((clean, 40), noise=0.1) + 0.015 * late, RATE, lead_in=1)
     assert sdr(clean[10 * RATE :], output[10 * RATE :]) > 9

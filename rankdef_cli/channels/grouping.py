@@ -47,7 +47,7 @@ class Grouper:
         `lags` are those that a live stream has not been able to undo.
         """
         groups, self.faulty = screen.groups(rows, links), set()
-        kept = [group for group in groups if self._has_spoken(group, screen)]
+        kept = [group for group in groups if self._has_spoken(group, samples)]
         if not kept and self.notes.settings.live and len(groups) > 1:
             return [rows]  # hiss alone does not show which of them will hear speech
         kept = kept or groups[:1]
@@ -64,10 +64,10 @@ class Grouper:
             self.notes.fault(row, "out of step, which a live run cannot put right")
         return [row for row in group if row not in astray]
 
-    def _has_spoken(self, group: list[int], screen: Screen) -> bool:
+    def _has_spoken(self, group: list[int], samples: Array) -> bool:
         if any(2 * len(rows & set(group)) > len(rows) for rows in self._spoken):
             return True
-        if speaks := any(may_be_speech(screen.voiced(row)) for row in group[:_ASKED]):
+        if speaks := any(may_be_speech(samples[row], self.notes.rate) for row in group[:_ASKED]):
             self._spoken = [*(rows for rows in self._spoken if not rows & set(group)), set(group)]
         return speaks
 

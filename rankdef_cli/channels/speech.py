@@ -9,11 +9,11 @@ from rankdef_cli.dsp.types import Array
 from rankdef_cli.network.features import STEP, TOP
 from rankdef_cli.network.layers import Network
 
-_LIKELY = 0.8  # the probability of a voice, from which a frame holds one
+_LIKELY, _SURE = 0.8, 0.95  # probabilities of a voice; music can reach the first
 _SYLLABLE = 4  # coarse frames
 
 
-def voiced_frames(samples: Array, rate: int) -> Array:
+def voiced_frames(samples: Array, rate: int, least: float = _SURE) -> Array:
     """A mask over the coarse frames of one channel."""
     coarse, size = coarse_stft(rate), Stft.design(rate, 2000 * STEP, 0.5).size
     stft = Stft(rate, size, size // 2, TOP + 1)
@@ -22,7 +22,7 @@ def voiced_frames(samples: Array, rate: int) -> Array:
         return np.zeros(0, bool)
     voice = Network(stft).voice(power(stft.analyse(padded[None])[..., 0]))
     centres = (np.arange(count) + 0.5) * coarse.hop / stft.hop
-    return np.interp(centres, np.arange(len(voice)), voice) > _LIKELY
+    return np.interp(centres, np.arange(len(voice)), voice) > least
 
 
 def is_speech(voiced: Array) -> bool:
@@ -30,9 +30,9 @@ def is_speech(voiced: Array) -> bool:
     return _densest(voiced) >= _SYLLABLE
 
 
-def may_be_speech(voiced: Array) -> bool:
-    """Whether it holds more than the stray frame that a clatter gives. Faint speech does."""
-    return _densest(voiced) > 1
+def may_be_speech(samples: Array, rate: int) -> bool:
+    """Whether one channel holds more than the stray frame of a clatter. Faint speech does."""
+    return _densest(voiced_frames(samples, rate, _LIKELY)) > 1
 
 
 def _densest(voiced: Array) -> int:
