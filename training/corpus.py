@@ -15,6 +15,7 @@ from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 
 RATE = 16000
+STFT = Stft(RATE, 512, 128)  # in which a voice is cleaned or reshaped
 _SUFFIXES = {".flac", ".mp3", ".ogg", ".opus", ".wav"}
 _RMS = 1000  # of each file as it is stored
 _HELD_OUT = 20  # one file in so many is kept for validation
@@ -48,18 +49,27 @@ class Corpus:
     noise: Sounds
 
 
+def spectrum_of(sound: Array) -> Array:
+    """Every frame that holds some of it, (bins, frames)."""
+    return STFT.analyse(np.pad(sound, (STFT.history, STFT.size))[None])[..., 0]
+
+
+def filtered(spectrum: Array, gains: Array, length: int) -> Array:
+    """The sound whose `spectrum_of` this is, after the `gains`."""
+    sound, _ = STFT.synthesise(spectrum * gains, np.zeros(STFT.history))
+    return sound[STFT.history :][:length]
+
+
 def without_hiss(speech: Array) -> Array:
     """Takes out a recording's own steady noise, which the network would learn to keep."""
-    stft = Stft(RATE, 512, 128)
-    spectrum = stft.analyse(np.pad(speech, (stft.history, stft.size))[None])[..., 0]
+    spectrum = spectrum_of(speech)
     powers = np.abs(spectrum) ** 2
     levels = powers[4:].sum(0)
     quiet = (levels > 0) & (levels <= np.quantile(levels[levels > 0], 0.08))
     noise = powers[:, quiet].mean(1, keepdims=True)
     gains = (1 - 2 * noise / (ndimage.uniform_filter(powers, (3, 5)) + 1e-20)).clip(0.03, 1)
     gains[:2] *= 0.03  # no voice is under 50 Hz
-    cleaned, _ = stft.synthesise(spectrum * gains, np.zeros(stft.history))
-    return cleaned[stft.history :][: len(speech)]
+    return filtered(spectrum, gains, len(speech))
 
 
 def _decoded(path: Path, *, speech: bool) -> Array:

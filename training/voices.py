@@ -4,33 +4,25 @@ import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from training.corpus import RATE, Sounds
+from training.corpus import RATE, STFT, Sounds, filtered, spectrum_of
 from training.shaping import decibels, log_uniform, rms, unit, wander, white
-
-_STFT = Stft(RATE, 512, 128)
-
-
-def _spectrum(sound: Array) -> Array:
-    return _STFT.analyse(np.pad(sound, (_STFT.history, _STFT.size))[None])[..., 0]
 
 
 def _envelopes(speech: Array) -> Array:
     """The vocal tract's amplitudes without the pitch, (bins, frames)."""
-    sizes = np.abs(_spectrum(speech))
+    sizes = np.abs(spectrum_of(speech))
     cepstra = fft.irfft(np.log(sizes + 0.02 * sizes.mean(0) + 1e-9), axis=0)
     cepstra[30:-29] = 0
     return np.asarray(np.exp(fft.rfft(cepstra, axis=0).real))
 
 
 def _spoken(source: Array, envelopes: Array) -> Array:
-    sound, _ = _STFT.synthesise(_spectrum(source) * envelopes, np.zeros(_STFT.history))
-    return unit(sound[_STFT.history :][: len(source)])
+    return unit(filtered(spectrum_of(source), envelopes, len(source)))
 
 
 def whisper(rng: Generator, speech: Array) -> Array:
-    ratios = (_STFT.frequencies[:, None] / log_uniform(rng, 100, 1200)) ** 2
+    ratios = (STFT.frequencies[:, None] / log_uniform(rng, 100, 1200)) ** 2
     return _spoken(white(rng, len(speech)), _envelopes(speech) * (ratios / (1 + ratios)))
 
 
@@ -39,7 +31,7 @@ def song(rng: Generator, speech: Array) -> Array:
     length, envelopes = len(speech), _envelopes(speech)
     vowels = np.argsort(envelopes[8:64].sum(0))[-envelopes.shape[1] // 4 :]
     mean, key = log_uniform(rng, 0.4, 5), log_uniform(rng, 90, 450)
-    notes = np.cumsum(rng.random(envelopes.shape[1]) < 1 / (mean * _STFT.frame_rate))
+    notes = np.cumsum(rng.random(envelopes.shape[1]) < 1 / (mean * STFT.frame_rate))
     count = notes[-1] + 1
     sung = np.r_[True, rng.random(count - 1) < 0.75][rng.permutation(count)]
     shapes = (envelopes[:, rng.choice(vowels, count)] * sung)[:, notes]
@@ -47,7 +39,7 @@ def song(rng: Generator, speech: Array) -> Array:
     times = np.arange(length) / RATE
     vibrato = log_uniform(rng, 0.002, 0.04) * np.sin(2 * np.pi * rng.uniform(4.5, 7) * times)
     jitter = rng.uniform(0.001, 0.006) * (wander(rng, length, 30) + wander(rng, length, 3))
-    pitch = key * 2 ** (np.repeat(steps, _STFT.hop)[:length] / 12) * (1 + vibrato + jitter)
+    pitch = key * 2 ** (np.repeat(steps, STFT.hop)[:length] / 12) * (1 + vibrato + jitter)
     half = np.pi * (np.cumsum(pitch) / RATE % 1) + 1e-6
     harmonics = np.floor(RATE / 2 / pitch)
     pulses = np.sin((2 * harmonics + 1) * half) / np.sin(half) - 1  # a sum of equal cosines
