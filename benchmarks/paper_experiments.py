@@ -19,7 +19,7 @@ from common import print_row
 from rooms import RATE
 
 from rankdef_cli import RankdefWarning, enhance
-from rankdef_cli.evaluation.scoring import score
+from rankdef_cli.report.scores import score
 
 METHODS = list(
     itertools.product(

@@ -23,7 +23,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from common import PEER, RANKDEF, command, print_row, run
 
-from rankdef_cli.evaluation.scoring import read_for_scoring, score
+from rankdef_cli.report.scores import read_for_scoring, score
 
 SHOWN = {"pesq_raw": ".2f", "fwsnrseg": ".1f", "estoi": ".3f"}
 

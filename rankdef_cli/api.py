@@ -11,23 +11,23 @@ import numpy as np
 
 from rankdef_cli import pipeline
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.engine.plan import check_causal, files_read, make_plan
 from rankdef_cli.errors import RankdefWarning, SettingsError, Warnings, naming, printable
 from rankdef_cli.findings import Findings, named
-from rankdef_cli.io.audio_in import Source, array_source, open_source
-from rankdef_cli.io.audio_out import audio_writer, container_of, output_subtype
-from rankdef_cli.io.config import config_path, load_settings
-from rankdef_cli.io.live_in import ended_gently
+from rankdef_cli.io.audio.overwrite import check_replaceable
+from rankdef_cli.io.audio.reading import array_source, open_source
+from rankdef_cli.io.audio.source import Source, ended_gently
+from rankdef_cli.io.audio.takes import Take, take_name
+from rankdef_cli.io.audio.tracks import Tracks, check_apart
+from rankdef_cli.io.audio.wav import Raw
+from rankdef_cli.io.audio.writing import audio_writer, container_of, output_subtype
 from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
-from rankdef_cli.io.overwrite import check_replaceable
-from rankdef_cli.io.raw_in import Raw
-from rankdef_cli.io.takes import Take, take_name
-from rankdef_cli.io.tracks import Tracks, check_apart
-from rankdef_cli.plan import check_causal, files_read, make_plan
-from rankdef_cli.results.dump import PsdDump
-from rankdef_cli.results.plot import Overview, check_plot_name
-from rankdef_cli.results.psds import PsdEstimator
-from rankdef_cli.results.report import build_report, write_json
-from rankdef_cli.results.rttm import recording_id, write_rttm
+from rankdef_cli.io.text.config import config_path, load_settings
+from rankdef_cli.report.dump import PsdDump
+from rankdef_cli.report.plot import Overview, check_plot_name
+from rankdef_cli.report.psds import PsdEstimator
+from rankdef_cli.report.summary import build_report, write_json
+from rankdef_cli.report.turns import recording_id, write_rttm
 from rankdef_cli.settings import Settings
 
 PathLike = str | os.PathLike[str]

@@ -10,8 +10,8 @@ from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.filtering import Filtered, WienerFilter
-from rankdef_cli.network.postfilter import Clues, NetworkPostfilter
+from rankdef_cli.filters.beamformer import Filtered, WienerFilter
+from rankdef_cli.filters.postfilter import Clues, NetworkPostfilter
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 from rankdef_cli.stream.segments import Segment

@@ -13,28 +13,27 @@ from concurrent.futures import Future
 import numpy as np
 
 from rankdef_cli.channels.alignment import acoustic_delay
+from rankdef_cli.channels.front_end import Preparer, Unchanged
 from rankdef_cli.channels.missing import Expected
 from rankdef_cli.channels.notes import Notes
-from rankdef_cli.channels.preparation import Preparer
-from rankdef_cli.channels.unchanged import Unchanged
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.engine.plan import Plan
+from rankdef_cli.engine.windows import WindowReader, open_windows
 from rankdef_cli.errors import RecordingError, Warn
+from rankdef_cli.filters.separation import AddSound, Splitter
 from rankdef_cli.findings import Findings
-from rankdef_cli.io.audio_in import Source
-from rankdef_cli.learn.direction import Locator
-from rankdef_cli.learn.roster import Roster
+from rankdef_cli.io.audio.source import Source
 from rankdef_cli.live.stream import run_live
 from rankdef_cli.mixing import Filters, Observer
+from rankdef_cli.model.geometry import Locator
+from rankdef_cli.model.speakers import Roster
 from rankdef_cli.parallel import start_workers
-from rankdef_cli.plan import Plan
+from rankdef_cli.report.turns import Listener
 from rankdef_cli.settings import Settings
 from rankdef_cli.stream.geometric import geometric_segments
 from rankdef_cli.stream.learned import learned_passages
 from rankdef_cli.stream.segments import Passage, Segment
-from rankdef_cli.stream.windows import WindowReader, open_windows
-from rankdef_cli.talkers.splitting import AddSound, Splitter
-from rankdef_cli.talkers.turns import Listener
 
 Piece = tuple[int, Array]  # some of the output, and the sample at which it starts
 

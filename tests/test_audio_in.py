@@ -11,8 +11,8 @@ import soundfile as sf
 from wavs import SAMPLES, chunk, deliver, encoded, fmt, read, riff
 
 from rankdef_cli import RankdefError
-from rankdef_cli.io.audio_in import open_source
-from rankdef_cli.io.byte_reader import ByteReader
+from rankdef_cli.io.audio.reading import open_source
+from rankdef_cli.io.audio.riff import ByteReader
 
 PCM = (SAMPLES * 32768).astype("<i2").tobytes()
 

@@ -11,8 +11,8 @@ import soundfile as sf
 from conftest import rankdef
 
 from rankdef_cli import RankdefError, enhance_file
-from rankdef_cli.io import audio_out
-from rankdef_cli.io.audio_in import array_source
+from rankdef_cli.io.audio import writing
+from rankdef_cli.io.audio.reading import array_source
 from rankdef_cli.io.outputs import Outputs
 from rankdef_cli.settings import SUBTYPES
 
@@ -21,7 +21,7 @@ def write(path, samples, subtype):
     warnings, samples = [], np.array(samples, float)
     with (
         Outputs() as outputs,
-        audio_out.audio_writer(
+        writing.audio_writer(
             outputs, path, array_source(samples, 8000), subtype, warnings.append
         ) as put,
     ):
@@ -59,9 +59,9 @@ def test_floats_have_no_time_stamp_and_do_not_clip(path):
 
 
 def test_rf64_takes_over_past_the_riff_limit(monkeypatch):
-    head = audio_out.wav_head(8000, "FLOAT", 1 << 30)
+    head = writing.wav_head(8000, "FLOAT", 1 << 30)
     assert (head[:4], struct.unpack_from("<QQ", head, 28)) == (b"RF64", (1 << 32, 1 << 30))
-    monkeypatch.setattr(audio_out, "RIFF_LIMIT", 1000)
+    monkeypatch.setattr(writing, "RIFF_LIMIT", 1000)
     write("out.wav", np.full(600, 0.25), "PCM_16")
     assert sf.info("out.wav").format == "RF64"
     np.testing.assert_array_equal(sf.read("out.wav")[0], np.full(600, 0.25))
@@ -88,7 +88,7 @@ def test_a_rate_that_flac_lacks_is_named_before_any_work():
     with (
         pytest.raises(RankdefError, match=r"out\.flac: FLAC cannot hold PCM_16 at 96001 Hz"),
         Outputs() as outputs,
-        audio_out.audio_writer(outputs, "out.flac", source, "PCM_16", pytest.fail),
+        writing.audio_writer(outputs, "out.flac", source, "PCM_16", pytest.fail),
     ):
         pytest.fail("opened")
 

@@ -13,9 +13,9 @@ from conftest import COMMAND, copies, listing, rankdef, wait_for
 
 from rankdef_cli import enhance_file
 from rankdef_cli.api import Job
+from rankdef_cli.batch import entries
+from rankdef_cli.batch.entries import list_entries
 from rankdef_cli.batch.jobs import is_finished
-from rankdef_cli.io import folders
-from rankdef_cli.io.job_list import list_entries
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="finds the worker through /proc")
 
@@ -108,8 +108,8 @@ def test_a_folder_gives_every_format(recording, monkeypatch, has_ffmpeg):
     Path("t/e.MOV").touch()
     Path("t/script.ts").write_text("Good morning" * 100)
     Path("t/photo.heic").write_bytes(b"\0\0\0\x18ftypheic")
-    monkeypatch.setattr(folders, "programs", lambda: has_ffmpeg)
-    found = folders.Found()
+    monkeypatch.setattr(entries, "programs", lambda: has_ffmpeg)
+    found = entries.Found()
     found.search("t", "out")
     names = ["a.mp3.wav", "a.wav", "b.wav", "by_content.wav", "c.wav", "d.wav"]
     assert [entry.name for entry in found.entries] == names + ["e.wav"] * has_ffmpeg

@@ -9,8 +9,7 @@ from conftest import rankdef
 from oracle import h
 from scenes import gaussian
 
-from rankdef_cli.dsp.bounds import cramer_rao_bounds
-from rankdef_cli.evaluation.study import PAPER_ARRAY, SWEEPS, run_sweep
+from rankdef_cli.report.study import PAPER_ARRAY, SWEEPS, cramer_rao_bounds, run_sweep
 
 
 @pytest.mark.parametrize(("mics", "rank"), [(2, 0), (4, 1), (4, 2), (8, 3)])

@@ -28,14 +28,12 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter, resample_poly
 
 from rankdef_cli import RankdefError, RankdefWarning, enhance, enhance_file
-from rankdef_cli.channels.coarse import Coarse
-from rankdef_cli.channels.copies import find_copies
-from rankdef_cli.channels.derived import clipped_copies
+from rankdef_cli.channels.coarse import Coarse, is_speech, may_be_speech, voiced_frames
+from rankdef_cli.channels.copies import clipped_copies, find_copies
 from rankdef_cli.channels.loopback import LoopbackFinder
-from rankdef_cli.channels.speech import is_speech, may_be_speech, voiced_frames
 from rankdef_cli.mixing import Filters
 from rankdef_cli.parallel import Workers
-from rankdef_cli.results.inspection import inspect
+from rankdef_cli.report.summary import inspect
 from rankdef_cli.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::rankdef_cli.RankdefWarning")

@@ -13,10 +13,11 @@ import soundfile as sf
 from conftest import COMMAND, listing, rankdef
 from scenes import RATE
 
-from rankdef_cli import RankdefError, enhance, enhance_file, plan
-from rankdef_cli.io.audio_in import array_source
-from rankdef_cli.io.config import load_settings
-from rankdef_cli.results import plot
+from rankdef_cli import RankdefError, enhance, enhance_file
+from rankdef_cli.engine import plan
+from rankdef_cli.io.audio.reading import array_source
+from rankdef_cli.io.text.config import load_settings
+from rankdef_cli.report import plot
 
 
 def test_the_bare_command_says_one_line_and_equals_the_api(recording):

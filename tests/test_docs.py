@@ -12,7 +12,7 @@ import pytest
 import soundfile as sf
 from conftest import ROOT
 
-from rankdef_cli.io.geometry import presets
+from rankdef_cli.io.text.geometry import presets
 from rankdef_cli.settings import OPTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,11 +8,11 @@ from scipy.signal import lfilter
 
 from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
 from rankdef_cli.dsp.linalg import covariance, leading_eigenpair, raised
-from rankdef_cli.dsp.mvdr import diagonal_mvdr
 from rankdef_cli.dsp.prediction import fit_predictor, prediction_error
 from rankdef_cli.dsp.smoothing import moving_mean, smooth
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.stream.buffer import SampleBuffer
+from rankdef_cli.dsp.wiener import diagonal_mvdr
+from rankdef_cli.engine.buffer import SampleBuffer
 
 
 @pytest.mark.parametrize("length", [1, 127, 512, 513, 4001])

@@ -9,9 +9,9 @@ from scenes import RATE, decibels, during, level, room, scene, speaking, spectra
 from scipy.signal import butter, sosfiltfilt
 
 from rankdef_cli import enhance, enhance_file
-from rankdef_cli.learn import fit, learner
+from rankdef_cli.engine import buffer, windows
+from rankdef_cli.model import fit, renewal
 from rankdef_cli.parallel import start_workers
-from rankdef_cli.stream import buffer, windows
 
 
 @pytest.mark.parametrize("threads", [1, 2, 4])
@@ -66,7 +66,7 @@ def test_inherited_predictors_do_as_well_as_new_ones_for_fewer_fits(monkeypatch)
 
     monkeypatch.setattr(fit, "learn_predictor", counted)
     heirs = run()
-    monkeypatch.setattr(learner, "_OLDEST", 0)
+    monkeypatch.setattr(renewal, "_OLDEST", 0)
     anew, late = run(), during(10, 19)
     assert fitted[0] < 0.85 * fitted[1]
     ours, theirs = (spectral_sdr(sum(talkers)[late], output[late]) for output in (heirs, anew))

@@ -34,14 +34,14 @@ from rankdef_cli import RankdefError, RankdefWarning, enhance, enhance_file, pip
 from rankdef_cli.channels.coarse import Coarse
 from rankdef_cli.channels.loopback import LoopbackFinder
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.tracking import Tracker
+from rankdef_cli.engine.plan import make_plan
 from rankdef_cli.errors import Warnings
-from rankdef_cli.io.audio_in import array_source
-from rankdef_cli.io.config import load_settings
+from rankdef_cli.filters.tracking import Tracker
+from rankdef_cli.io.audio.reading import array_source
+from rankdef_cli.io.text.config import load_settings
 from rankdef_cli.live import learning, lessons, pace
 from rankdef_cli.live.block import BlockFilter
 from rankdef_cli.parallel import Workers
-from rankdef_cli.plan import make_plan
 
 RAW = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
 PROBES = (40, 80, 140, 200)  # bins at 1, 2, 3.5 and 5 kHz: one in each band

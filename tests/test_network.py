@@ -24,7 +24,7 @@ from scipy.signal import lfilter, welch
 from rankdef_cli import RankdefError, enhance, enhance_file
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.learn.window import Voices
+from rankdef_cli.model.window import Voices
 from rankdef_cli.network.layers import WEIGHTS, Network
 from training.example import KEPT, STFT, STORED, example_powers
 

@@ -10,10 +10,10 @@ import soundfile as sf
 from wavs import SAMPLES, chunk, deliver, fmt, riff
 
 from rankdef_cli import RankdefError, enhance_file
-from rankdef_cli.io.audio_in import open_source
-from rankdef_cli.io.audio_out import audio_writer
+from rankdef_cli.io.audio.overwrite import check_replaceable
+from rankdef_cli.io.audio.reading import open_source
+from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import Outputs
-from rankdef_cli.io.overwrite import check_replaceable
 
 IXML = b"<BWFXML><SCENE>12A & B</SCENE><TAKE>3</TAKE>%s</BWFXML>"
 TRACK_LIST = b"<TRACK_LIST><TRACK_COUNT>3</TRACK_COUNT></TRACK_LIST>"

@@ -12,7 +12,7 @@ from scipy.signal import correlate
 from wavs import deliver, read
 
 from rankdef_cli import RankdefError, enhance_file
-from rankdef_cli.io.audio_in import open_source
+from rankdef_cli.io.audio.reading import open_source
 
 pytestmark = needs_tools
 FFMPEG = "ffmpeg -v error"

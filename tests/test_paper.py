@@ -10,8 +10,9 @@ from scipy.signal import welch
 from rankdef_cli import RankdefWarning, enhance, enhance_file
 from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
 from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.engine import windows
 from rankdef_cli.settings import ESTIMATORS
-from rankdef_cli.stream import geometric, segments, windows
+from rankdef_cli.stream import geometric, segments
 
 PAPER = {"config": "paper", "array": "mics.csv", "doa": 60, "lead_in": 0.6}
 

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from wavs import SAMPLES, chunk, deliver, encoded, fmt, read, riff
 
 from rankdef_cli import RankdefError
-from rankdef_cli.io.audio_in import array_source
-from rankdef_cli.io.audio_out import audio_writer
-from rankdef_cli.io.config import load_settings
-from rankdef_cli.io.geometry import load_geometry
-from rankdef_cli.io.job_list import list_entries
+from rankdef_cli.batch.entries import list_entries
+from rankdef_cli.io.audio.reading import array_source
+from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import Outputs
+from rankdef_cli.io.text.config import load_settings
+from rankdef_cli.io.text.geometry import load_geometry
 
 KINDS = st.sampled_from(["file", "fifo"])
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"])

@@ -12,11 +12,11 @@ import soundfile as sf
 from conftest import COMMAND, copies, listing, rankdef
 
 from rankdef_cli import RankdefError, enhance_file
+from rankdef_cli.batch.entries import list_entries
 from rankdef_cli.cli import main, windows
 from rankdef_cli.io import outputs
-from rankdef_cli.io.identity import ignores_case
-from rankdef_cli.io.job_list import list_entries
-from rankdef_cli.results.plot import _drawable
+from rankdef_cli.io.outputs import ignores_case
+from rankdef_cli.report.plot import _drawable
 
 
 def test_a_name_reaches_no_terminal_or_plot_raw(recording):

@@ -8,9 +8,9 @@ import soundfile as sf
 from conftest import listing, needs_tools, rankdef, shell
 
 from rankdef_cli import RankdefError, enhance_file
-from rankdef_cli.io.audio_in import open_source
-from rankdef_cli.io.config import load_settings
-from rankdef_cli.io.raw_in import Raw
+from rankdef_cli.io.audio.reading import open_source
+from rankdef_cli.io.audio.wav import Raw
+from rankdef_cli.io.text.config import load_settings
 
 LAYOUT = {"raw_rate": 16000, "raw_channels": 4}
 

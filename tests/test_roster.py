@@ -10,8 +10,8 @@ from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
 from rankdef_cli.dsp.linalg import loaded
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.learn.model import idle_model
-from rankdef_cli.learn.roster import MOST_TALKERS, Roster
+from rankdef_cli.model.model import idle_model
+from rankdef_cli.model.speakers import MOST_TALKERS, Roster
 
 STFT = Stft.design(16000, 44, 0.75)
 

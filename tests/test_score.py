@@ -9,7 +9,7 @@ from conftest import ROOT, rankdef
 from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.signal import lfilter, resample_poly
 
-from rankdef_cli.dsp import measures
+from rankdef_cli.report import scores as measures
 
 RATE = measures.RATE
 
@@ -61,7 +61,7 @@ def test_score_takes_any_rate_and_channel_1(speech):
 
 @pytest.mark.parametrize(("gain", "subtype"), [(2.0**-100, "FLOAT"), (2.0**400, "DOUBLE")])
 def test_the_level_changes_no_score(speech, gain, subtype):
-    from rankdef_cli.evaluation.scoring import read_for_scoring, score
+    from rankdef_cli.report.scores import read_for_scoring, score
 
     clean, noisy = (signal[:32000] for signal in speech)
     sf.write("scaled.wav", gain * noisy, RATE, subtype)
@@ -70,7 +70,7 @@ def test_the_level_changes_no_score(speech, gain, subtype):
 
 
 def test_a_long_file_scores_like_its_parts(speech):
-    from rankdef_cli.evaluation.scoring import score
+    from rankdef_cli.report.scores import score
 
     short = score(*speech, pytest.fail)
     assert score(*(np.tile(x, 11) for x in speech), pytest.fail) == pytest.approx(short, abs=0.25)

@@ -10,8 +10,8 @@ import soundfile as sf
 from conftest import ROOT
 
 from rankdef_cli import RankdefError, enhance_file
-from rankdef_cli.io.config import load_settings, shipped_configs
-from rankdef_cli.io.geometry import load_geometry, presets
+from rankdef_cli.io.text.config import load_settings, shipped_configs
+from rankdef_cli.io.text.geometry import load_geometry, presets
 from rankdef_cli.settings import Settings
 
 POSITIONS = [[-0.05, 0, 0], [0.025, 0.01, 0], [0.1, -0.02, 0]]

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import soundfile as sf
 
-from rankdef_cli.io.audio_in import open_source
+from rankdef_cli.io.audio.reading import open_source
 
 SAMPLES = np.random.default_rng(0).integers(-128, 128, (3000, 3)) / 128
 

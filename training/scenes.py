@@ -16,8 +16,8 @@ import rankdef_cli
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.io.config import load_settings
-from rankdef_cli.network.postfilter import Clues, NetworkPostfilter
+from rankdef_cli.filters.postfilter import Clues, NetworkPostfilter
+from rankdef_cli.io.text.config import load_settings
 from training import noises
 from training.batches import compared
 from training.corpus import RATE, Corpus

@@ -1,4 +1,4 @@
-"""A cheap look at every channel, which all the checks on them share."""
+"""A cheap look at every channel, which all the checks on them share: its bands and its voice."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +8,8 @@ import numpy as np
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.network.features import STEP, TOP
+from rankdef_cli.network.layers import Network
 from rankdef_cli.parallel import Workers
 
 _FRAME_MS = 32
@@ -19,6 +21,8 @@ _UNLIKE = (
     4.0,
 )  # dB of swing below which no channel is unlike the rest, and above which all are
 _LEVEL_RANGE = 1e4  # how far a level may lie from 1 before single precision is at risk
+_LIKELY, _SURE = 0.8, 0.95  # probabilities of a voice; music can reach the first
+_SYLLABLE = 4  # coarse frames
 
 
 def in_range(level: float) -> bool:
@@ -110,3 +114,29 @@ def unlike_most(swings: Array) -> Array:
 
 def lower_median(values: Array) -> Array:
     return np.asarray(np.sort(values)[..., (values.shape[-1] - 1) // 2])
+
+
+def voiced_frames(samples: Array, rate: int, least: float = _SURE) -> Array:
+    """A mask over the coarse frames of one channel."""
+    coarse, size = coarse_stft(rate), Stft.design(rate, 2000 * STEP, 0.5).size
+    stft = Stft(rate, size, size // 2, TOP + 1)
+    padded = np.pad(near_one(samples)[0], stft.hop)
+    if not (count := coarse.count(len(samples))):
+        return np.zeros(0, bool)
+    voice = Network(stft).voice(power(stft.analyse(padded[None])[..., 0]))
+    centres = (np.arange(count) + 0.5) * coarse.hop / stft.hop
+    return np.interp(centres, np.arange(len(voice)), voice) > least
+
+
+def is_speech(voiced: Array) -> bool:
+    """Whether a mask holds a syllable within some half second."""
+    return _densest(voiced) >= _SYLLABLE
+
+
+def may_be_speech(samples: Array, rate: int) -> bool:
+    """Whether one channel holds more than the stray frame of a clatter. Faint speech does."""
+    return _densest(voiced_frames(samples, rate, _LIKELY)) > 1
+
+
+def _densest(voiced: Array) -> int:
+    return int(np.convolve(np.r_[voiced, 0], np.ones(BLOCK)).max())

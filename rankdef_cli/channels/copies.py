@@ -1,8 +1,9 @@
-"""Channels that add nothing: dead ones, safety tracks, dual mono and mix tracks."""
+"""Channels that add nothing: dead ones, safety tracks, dual mono, and plain or processed mixes."""
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY
+from rankdef_cli.channels.coarse import BLOCK, Coarse, unlike_most
+from rankdef_cli.dsp.linalg import TINY, covariance, loaded, phases, power
 from rankdef_cli.dsp.types import Array
 
 _RESIDUAL = 1e-4  # of its power, left when a channel is made up from the others
@@ -13,6 +14,11 @@ _SAMPLES = 30000
 
 # For each copy, the gain in it of each of its originals; 0 where that is not steady.
 Copies = dict[int, dict[int, float]]
+_DIFFUSE_ABOVE = 1000.0  # Hz
+_MADE_OF = 0.6  # of what the microphones leave unexplained of each other's noise up there
+_TWINS = 0.8  # the coherence of two channels' phases up there, below which they are two microphones
+_ALIKE = -25.0  # dB left of one when the other is filtered to match it, until it clips
+_SPOILT = (10.0, 30.0)  # dB more in the loudest frames, the more the closer the match
 
 
 def dead_rows(samples: Array) -> list[int]:
@@ -72,3 +78,66 @@ def _likeliest_mix(alike: Array) -> int | None:
     values, vectors = np.linalg.eigh(alike)
     nothing = vectors[:, values < _RESIDUAL * (vectors**2).max(0)]
     return int((nothing**2).sum(1).argmax()) if nothing.size else None
+
+
+def clipped_copies(coarse: Coarse, rows: list[int]) -> Copies:
+    """A main track beside its safety track, where each has been through a converter of its own."""
+    if len(rows) < 2 or coarse.spectra.shape[1] < BLOCK:
+        return {}
+    levels = coarse.bands[..., rows].sum((0, 2))
+    frames = np.argsort(levels)[len(levels) // 3 :]  # the loudest last
+    high = np.flatnonzero(coarse.frequencies > _DIFFUSE_ABOVE)[::8]
+    alike = np.abs(covariance(phases(coarse.spectra[np.ix_(high, frames, np.array(rows))]))).mean(0)
+    copies: Copies = {}
+    for pair in np.take(rows, np.argwhere(np.triu(alike > _TWINS, 1)))[: len(rows)].tolist():
+        if not copies.keys() & pair and (
+            found := _clipped(*(coarse.spectra[:, frames, x] for x in pair))
+        ):
+            index, gain = found
+            copies[pair[index]] = {pair[1 - index]: gain}
+    return copies
+
+
+def _clipped(first: Array, second: Array) -> tuple[int, float] | None:
+    """Which of two channels' (bins, frames) is a clipped copy of the other, and at what gain."""
+    sizes = power(second).sum(0) + TINY
+    weights = 1 / sizes
+    for _ in range(2):
+        response = (second * first.conj()) @ weights / (power(first) @ weights + TINY)
+        matched = response[:, None] * first
+        errors = power(second - matched).sum(0) / sizes
+        weights = (errors <= np.median(errors)) / sizes
+    loudest = slice(-max(len(sizes) // 50, 1), None)
+    usual, worst = (
+        10 * np.log10(x + TINY) for x in (np.quantile(errors, 0.25), errors[loudest].max())
+    )
+    if usual > _ALIKE or worst - usual < np.clip(_ALIKE - usual, *_SPOILT):
+        return None
+    if not (gain := float(np.median(np.abs(response)))):  # a steady offset is like anything
+        return None
+    return (1, gain) if sizes[loudest].sum() < power(matched[:, loudest]).sum() else (0, 1 / gain)
+
+
+def processed_mixes(coarse: Coarse, rows: list[int], spared: set[int]) -> Copies:
+    """A device's own beam, after its gain control and noise suppression.
+
+    Its level goes its own way, yet even in the pauses its phases are made of the microphones'.
+    """
+    coarse = coarse.during(np.asarray(coarse.sound[:, rows].all(1)))
+    if len(rows) < 3 or coarse.spectra.shape[1] < 4 * BLOCK:
+        return {}
+    odd = unlike_most(coarse.swings(rows))
+    if not odd.any() or (~odd).sum() < 2:
+        return {}
+    levels = coarse.levels[..., rows].mean((0, 2))
+    pauses = coarse.spectra[coarse.frequencies > _DIFFUSE_ABOVE][
+        :, levels <= np.quantile(levels, 0.3)
+    ]
+    matrices = loaded(covariance(phases(pauses[..., rows])), 1e-4)
+    unexplained, among_the_rest = (
+        (1 / np.einsum("bii->bi", np.linalg.inv(x)).real).mean(0)
+        for x in (matrices, matrices[:, ~odd][..., ~odd])
+    )
+    made = odd & (unexplained < _MADE_OF * among_the_rest.min())
+    parts = dict.fromkeys(np.compress(~odd, rows).tolist(), 0.0)
+    return {row: parts for row in np.compress(made, rows).tolist() if row not in spared}

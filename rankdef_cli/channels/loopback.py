@@ -9,8 +9,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, near_one, unlike_most
-from rankdef_cli.channels.speech import is_speech, voiced_frames
+from rankdef_cli.channels.coarse import (
+    BLOCK,
+    RANGE,
+    Coarse,
+    is_speech,
+    near_one,
+    unlike_most,
+    voiced_frames,
+)
 from rankdef_cli.dsp.echo import AHEAD, echo_in, fit_echo, lagged
 from rankdef_cli.dsp.linalg import TINY, phases, power
 from rankdef_cli.dsp.smoothing import blur, moving_mean

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankdef_cli.channels.coarse import BLOCK, Coarse, coarse_stft
+from rankdef_cli.channels.coarse import BLOCK, Coarse, coarse_stft, is_speech, voiced_frames
 from rankdef_cli.channels.levels import ChannelMap
-from rankdef_cli.channels.speech import is_speech, voiced_frames
 from rankdef_cli.dsp.smoothing import moving_mean, runs
 from rankdef_cli.dsp.types import Array
 

@@ -1,1 +1,1 @@
-"""The command line, one file a command. Each imports numpy only when it runs."""
+"""The command line. A command imports numpy only when it runs."""

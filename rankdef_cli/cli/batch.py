@@ -21,7 +21,7 @@ from rankdef_cli.cli.options import (
 from rankdef_cli.errors import RankdefError, SettingsError, require
 
 if TYPE_CHECKING:
-    from rankdef_cli.io.job_list import Entry
+    from rankdef_cli.batch.entries import Entry
 
 
 @click.command(
@@ -89,8 +89,8 @@ def command(
     from rankdef_cli.batch.cluster import run_on_cluster
     from rankdef_cli.batch.jobs import SIDE_EXTENSIONS, is_finished, plan_jobs
     from rankdef_cli.batch.local import run_locally
-    from rankdef_cli.io.config import load_settings
-    from rankdef_cli.io.geometry import load_geometry
+    from rankdef_cli.io.text.config import load_settings
+    from rankdef_cli.io.text.geometry import load_geometry
     from rankdef_cli.parallel import cores
 
     sides = [side for side in SIDE_EXTENSIONS if options.pop(side)]
@@ -138,8 +138,7 @@ def command(
 def _entries(
     paths: tuple[str, ...], lists: tuple[str, ...], out_dir: str, quiet: bool
 ) -> list["Entry"]:
-    from rankdef_cli.io.folders import Found
-    from rankdef_cli.io.job_list import file_entry, list_entries
+    from rankdef_cli.batch.entries import Found, file_entry, list_entries
 
     found = Found()
     for path in (each for given in paths for each in windows.recordings(given)):

@@ -10,7 +10,8 @@ from typing import NoReturn
 import click
 
 from rankdef_cli import __version__
-from rankdef_cli.cli import batch, crb, enhance, inspect, score, windows
+from rankdef_cli.cli import batch, windows
+from rankdef_cli.cli.commands import crb_command, enhance_command, inspect_command, score_command
 from rankdef_cli.cli.console import prepare_streams, say
 from rankdef_cli.errors import SettingsError, explain
 
@@ -18,7 +19,7 @@ FAILED, WRONG_USAGE = 1, 2
 
 
 @click.group(
-    commands=[enhance.command, batch.command, inspect.command, score.command, crb.command],
+    commands=[enhance_command, batch.command, inspect_command, score_command, crb_command],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Start with: rankdef enhance in.wav out.wav",
 )

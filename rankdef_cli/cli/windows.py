@@ -33,7 +33,7 @@ def recordings(name: str) -> list[str]:
 
 def _is_mono(path: str) -> bool:
     from rankdef_cli.errors import RankdefError
-    from rankdef_cli.io.audio_in import open_source
+    from rankdef_cli.io.audio.reading import open_source
 
     try:
         with open_source(path, lambda _: None) as source:

@@ -5,7 +5,7 @@ All arrays are (bins, frames).
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, power, raised
+from rankdef_cli.dsp.linalg import TINY, matvec, power, raised
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.types import Array
 
@@ -69,3 +69,16 @@ def with_treble(output: Array, heard: Array, treble: Array) -> Array:
     top = slice(-len(output) // 8, None)
     after, before = (power(x[top]).sum(0) for x in (output, heard))
     return np.vstack([output, treble * np.sqrt(np.minimum(after, before) / (before + TINY))])
+
+
+def diagonal_mvdr(
+    spectra: Array, powers: Array, precisions: Array, steering: Array
+) -> tuple[Array, Array]:
+    """gᴴΦ⁻¹y / gᴴΦ⁻¹g, and the power of the interference in it, by what lies off g.
+
+    y, its `powers` |y|² and Φ⁻¹'s diagonal, at any scale, are (bins, frames, N). g is (bins, N).
+    """
+    gain = 1 / (matvec(precisions, power(steering)) + TINY)
+    beam = matvec(spectra * precisions, steering.conj()) * gain
+    off = np.einsum("bfi,bfi->bf", powers, precisions) * gain - power(beam)
+    return beam, off.clip(0) / (steering.shape[1] - 1)

@@ -1,1 +1,1 @@
-"""Files and pipes: audio, geometry, and the side outputs."""
+"""Files and pipes: audio, text, and outputs that appear whole."""

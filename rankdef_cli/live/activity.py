@@ -8,8 +8,8 @@ import numpy as np
 from rankdef_cli.dsp.mixture import likelihood_ratios, mean_posteriors
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.learn.places import ACTIVE, NEARBY, TURN, shares_of
-from rankdef_cli.learn.sources import Sources
+from rankdef_cli.model.places import ACTIVE, NEARBY, TURN, shares_of
+from rankdef_cli.model.search import Sources
 
 _STEADY, _SURPRISE = 0.015, 0.045  # seconds that activity and surprise are averaged over
 _ANYBODY = 0.02  # added to each activity before EM, so that any place can start

@@ -7,15 +7,15 @@ import numpy as np
 
 from rankdef_cli.dsp.linalg import TINY, adjoint, as_real, energy, matvec, power, real_form
 from rankdef_cli.dsp.mixture import cell_weights
-from rankdef_cli.dsp.tracking import Tracker, onset_weights, surprise
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.filtering import Lasts, WienerFilter, is_least_squares, limit_beam
-from rankdef_cli.learn.learner import Learned
-from rankdef_cli.learn.places import RECENT
-from rankdef_cli.learn.predictor import reach
-from rankdef_cli.learn.window import VOICE_BAND, Window
+from rankdef_cli.filters.beamformer import Lasts, WienerFilter, is_least_squares, limit_beam
+from rankdef_cli.filters.postfilter import Clues, NetworkPostfilter
+from rankdef_cli.filters.tracking import Tracker, onset_weights, surprise
 from rankdef_cli.live.activity import Activity
-from rankdef_cli.network.postfilter import Clues, NetworkPostfilter
+from rankdef_cli.model.places import RECENT
+from rankdef_cli.model.predictor import reach
+from rankdef_cli.model.renewal import Learned
+from rankdef_cli.model.window import VOICE_BAND, Window
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 

@@ -5,24 +5,23 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rankdef_cli.channels.alignment import acoustic_delay
+from rankdef_cli.channels.front_end import Preparer
 from rankdef_cli.channels.loopback import Echo
 from rankdef_cli.channels.notes import Notes
-from rankdef_cli.channels.preparation import Preparer
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.engine.plan import Plan
+from rankdef_cli.engine.windows import WindowReader
 from rankdef_cli.findings import Findings
-from rankdef_cli.learn.direction import Locator
-from rankdef_cli.learn.fit import fit_model
-from rankdef_cli.learn.given_noise import check_given_noise
-from rankdef_cli.learn.learner import Learned, hears_a_newcomer, inheritance, still_serves
-from rankdef_cli.learn.sources import Search
-from rankdef_cli.learn.window import Window
 from rankdef_cli.live.filter import LiveFilter
+from rankdef_cli.model.fit import fit_model
+from rankdef_cli.model.geometry import Locator
+from rankdef_cli.model.renewal import Learned, hears_a_newcomer, inheritance, still_serves
+from rankdef_cli.model.search import Search, check_given_noise
+from rankdef_cli.model.window import Window
 from rankdef_cli.parallel import Workers
-from rankdef_cli.plan import Plan
 from rankdef_cli.settings import Settings
 from rankdef_cli.stream.describe import describe_model, snr_db
-from rankdef_cli.stream.windows import WindowReader
 
 _LEAST_SOUND = 0.15  # seconds with which a Model is learned
 _OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from rankdef_cli.engine.buffer import NoiseClip, SampleBuffer
+from rankdef_cli.engine.windows import WindowReader
 from rankdef_cli.errors import Warn
 from rankdef_cli.live.learning import Learner, Lesson
 from rankdef_cli.live.pace import Pace
-from rankdef_cli.stream.buffer import NoiseClip, SampleBuffer
-from rankdef_cli.stream.windows import WindowReader
 
 _WINDOW = 16.0  # seconds; a longer one remembers more talkers, and takes longer to learn from
 _FIRST = 0.24  # seconds in the first

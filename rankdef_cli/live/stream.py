@@ -6,17 +6,17 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.engine.plan import Plan
+from rankdef_cli.engine.windows import open_windows
 from rankdef_cli.errors import Warn
 from rankdef_cli.findings import Findings
-from rankdef_cli.io.audio_in import Source
+from rankdef_cli.io.audio.source import Source
 from rankdef_cli.live.block import BlockFilter
 from rankdef_cli.live.learning import Learner
 from rankdef_cli.live.lessons import Lessons
 from rankdef_cli.live.pace import Pace
 from rankdef_cli.parallel import start_workers
-from rankdef_cli.plan import Plan
 from rankdef_cli.settings import Settings
-from rankdef_cli.stream.windows import open_windows
 
 _LOOKAHEAD = 0.05  # seconds that a block's frames span at most, unless one frame is longer
 

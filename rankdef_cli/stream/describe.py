@@ -8,11 +8,11 @@ import numpy as np
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.findings import Findings, ModelFindings
-from rankdef_cli.learn.direction import Direction, Locator
-from rankdef_cli.learn.learner import Learned
-from rankdef_cli.learn.model import Model
-from rankdef_cli.learn.pauses import lead_in_end
-from rankdef_cli.learn.window import Window
+from rankdef_cli.model.geometry import Direction, Locator
+from rankdef_cli.model.model import Model
+from rankdef_cli.model.pauses import lead_in_end
+from rankdef_cli.model.renewal import Learned
+from rankdef_cli.model.window import Window
 
 _BANDS = (0, 250, 500, 1000, 2000, 4000, 8000)  # Hz, for reporting the rank
 

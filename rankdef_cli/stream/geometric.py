@@ -5,24 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from rankdef_cli.channels.front_end import Unchanged
 from rankdef_cli.channels.levels import ChannelMap
-from rankdef_cli.channels.unchanged import Unchanged
+from rankdef_cli.engine.buffer import BLOCK_FRAMES
+from rankdef_cli.engine.plan import MIN_SECONDS
+from rankdef_cli.engine.windows import WindowReader
 from rankdef_cli.errors import Warn
 from rankdef_cli.findings import Findings
-from rankdef_cli.learn.direction import Direction, Locator
-from rankdef_cli.learn.geometric import geometric_model
-from rankdef_cli.learn.given_noise import check_given_noise
-from rankdef_cli.learn.learner import learn
-from rankdef_cli.learn.model import Model
-from rankdef_cli.learn.predictor import reach
-from rankdef_cli.learn.window import Window
+from rankdef_cli.model.geometry import Direction, Locator, geometric_model
+from rankdef_cli.model.model import Model
+from rankdef_cli.model.predictor import reach
+from rankdef_cli.model.renewal import learn
+from rankdef_cli.model.search import check_given_noise
+from rankdef_cli.model.window import Window
 from rankdef_cli.parallel import Workers
-from rankdef_cli.plan import MIN_SECONDS
 from rankdef_cli.settings import Settings
-from rankdef_cli.stream.buffer import BLOCK_FRAMES
 from rankdef_cli.stream.describe import describe_model, describe_noise, snr_db
 from rankdef_cli.stream.segments import LONGEST, Segment, idle_segments, segments_of
-from rankdef_cli.stream.windows import WindowReader
 
 _CHECKED = 4.0  # seconds after the lead-in against which a causal run checks what it was told
 

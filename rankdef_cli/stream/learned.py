@@ -5,24 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from rankdef_cli.channels.preparation import Preparer
+from rankdef_cli.channels.front_end import Preparer
 from rankdef_cli.dsp.smoothing import runs
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.engine.windows import WindowReader
 from rankdef_cli.errors import Warn
 from rankdef_cli.findings import Findings
-from rankdef_cli.learn.direction import Locator
-from rankdef_cli.learn.given_noise import check_given_noise
-from rankdef_cli.learn.learner import Learned, learn
-from rankdef_cli.learn.places import frame_shares, turn_holders
-from rankdef_cli.learn.predictor import reach
-from rankdef_cli.learn.rivals import learn_rivals
-from rankdef_cli.learn.roster import Roster
-from rankdef_cli.learn.window import Window
+from rankdef_cli.model.geometry import Locator
+from rankdef_cli.model.places import frame_shares, turn_holders
+from rankdef_cli.model.predictor import reach
+from rankdef_cli.model.renewal import Learned, learn
+from rankdef_cli.model.rivals import learn_rivals
+from rankdef_cli.model.search import check_given_noise
+from rankdef_cli.model.speakers import Roster
+from rankdef_cli.model.window import Window
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 from rankdef_cli.stream.describe import Bearings, describe_model, describe_noise, snr_db
 from rankdef_cli.stream.segments import Passage, Segment, idle_segments, segments_of
-from rankdef_cli.stream.windows import WindowReader
 
 
 def learned_passages(

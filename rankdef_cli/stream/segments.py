@@ -9,10 +9,10 @@ from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.channels.missing import Expected
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.wiener import with_treble
-from rankdef_cli.learn.model import Model, Predictor, idle_model
-from rankdef_cli.learn.rivals import Rivals
-from rankdef_cli.learn.window import Voices, Window
-from rankdef_cli.stream.buffer import BLOCK_FRAMES
+from rankdef_cli.engine.buffer import BLOCK_FRAMES
+from rankdef_cli.model.model import Model, Predictor, idle_model
+from rankdef_cli.model.rivals import Rivals
+from rankdef_cli.model.window import Voices, Window
 
 WARM_UP = 0.2  # seconds that a new Model's averages run for before its first frame
 # Frames in a Segment. A power of two would make its rows collide in the cache.

@@ -1,0 +1,187 @@
+"""The recordings of a batch, from arguments, lists and folders, each with its output's name."""
+
+import os
+import re
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import PurePath
+
+from rankdef_cli.errors import RankdefError, SettingsError
+from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, has_no_sound, is_direct, needs_ffmpeg, programs
+from rankdef_cli.io.audio.takes import Take, expand, natural_key, take_name
+from rankdef_cli.io.audio.writing import FORMATS
+from rankdef_cli.io.outputs import folded
+from rankdef_cli.io.text import decode, read_text
+
+MAX_LIST_BYTES = 200_000_000
+# Of files with one stem, these keep the plain output name, and the others add their extension.
+_MASTERS = {*FORMATS, ".caf", ".ogg"} - {""}
+
+
+@dataclass(frozen=True)
+class Entry:
+    source: Take
+    name: str  # of the output, within the output folder
+    fault: str | None = None  # why it must not be run
+
+
+def output_name(path: str) -> str:
+    stem, extension = os.path.splitext(path)
+    return path if extension and extension.lower() in FORMATS else f"{stem}.wav"
+
+
+def file_entry(path: str) -> Entry:
+    """For a file or a pattern."""
+    name = os.path.basename(path)
+    if expand(path) != [path]:  # utt.CH*.wav gives utt.CH.wav
+        name = re.sub(r"[*?]|\[[^\]]*\]", "", name)
+        name = (
+            os.path.basename(os.path.dirname(os.path.abspath(path))) + name
+            if name.startswith(".")
+            else name
+        )
+    return Entry(_as_file(path), output_name(name))
+
+
+def _as_file(path: str) -> str:
+    return os.path.join(".", path) if path == "-" else path
+
+
+def list_entries(path: str) -> Iterator[Entry]:
+    """One path a line, or Kaldi's `key path`, with one path or several.
+
+    Paths are relative to the working folder, as in Kaldi.
+    """
+    if path != "-":
+        text = read_text(path, MAX_LIST_BYTES)
+    elif sys.stdin:
+        text = decode(sys.stdin.buffer.read(), "standard input")
+    else:
+        raise RankdefError("standard input is closed; pipe the list in, or name a file")
+    for number, raw in enumerate(text.split("\n"), 1):
+        line = raw.strip()
+        if not line or (line[0] == "#" and not os.path.exists(line)):
+            continue
+        try:
+            yield _respelled_entry(line, path.lower().endswith(".scp"))
+        except ValueError as error:
+            yield Entry(line, "", f"{path}: line {number}: {error}")
+
+
+def _respelled_entry(line: str, is_scp: bool) -> Entry:
+    """For a list in another encoding than the system's names, which the files then confirm."""
+    raw = line.encode(errors="surrogateescape")
+    try:
+        os.fsencode(line)
+    except UnicodeError:
+        line = os.fsdecode(raw)
+    entry = _line_entry(line, is_scp)
+    if not line.isascii() and not _is_there(entry):
+        with suppress(ValueError):
+            if _is_there(western := _line_entry(raw.decode("cp1252"), is_scp)):
+                return western
+    return entry
+
+
+def _is_there(entry: Entry) -> bool:
+    return all(map(os.path.exists, expand(entry.source)))
+
+
+def _line_entry(line: str, is_scp: bool) -> Entry:
+    key, *rest = line.split(maxsplit=1)
+    if line.endswith("|"):
+        raise ValueError(
+            f"{key} is a command, and commands are never run; "
+            "write its audio to a file and list that"
+        )
+    paths = _paths(rest[0]) if rest else []
+    # A path may hold spaces too, so outside a .scp the files decide.
+    if not paths or not (is_scp or (not _exists(_unquoted(line)) and any(map(_exists, paths)))):
+        if os.path.isdir(line):
+            raise ValueError(f"{line} is a folder; give it as an argument instead")
+        return file_entry(_unquoted(line))
+    if PurePath(key).anchor or ".." in key.replace("\\", "/").split("/"):
+        raise ValueError(f"the key {key} leads outside the output folder; rename it")
+    if len(paths) > 1 and key not in paths and os.path.splitext(key)[1] and os.path.isfile(key):
+        raise ValueError(f"{key} is a file, and not a key; begin the line with the output's name")
+    files = tuple(map(_as_file, paths))
+    return Entry(files if len(files) > 1 else files[0], os.path.normpath(f"{key}.wav"))
+
+
+def _paths(text: str) -> list[str]:
+    """One path, perhaps with spaces in it, or several with quotes around any that have them."""
+    words = [_unquoted(word) for word in re.findall(r""""[^"]+"(?!\S)|'[^']+'(?!\S)|\S+""", text)]
+    several = len(words) > 1 and not _exists(_unquoted(text)) and any(map(_exists, words))
+    return words if several else [_unquoted(text)]
+
+
+def _exists(path: str) -> bool:
+    first = expand(path)[0]
+    return os.path.exists(first) and not os.path.isdir(first)
+
+
+def _unquoted(text: str) -> str:
+    quoted = len(text) > 2 and text[0] == text[-1] and text[0] in "\"'" and not os.path.exists(text)
+    return text[1:-1] if quoted else text
+
+
+def check_unique(entries: list[Entry]) -> None:
+    owners: dict[str, Entry] = {}
+    for entry in entries:
+        if not entry.fault and (owner := owners.setdefault(entry.name, entry)) is not entry:
+            raise SettingsError(
+                f"{take_name(owner.source)} and {take_name(entry.source)} would both be written "
+                f"to {entry.name}; give their common folder, or a wav.scp with a key for each"
+            )
+
+
+@dataclass
+class Found:
+    entries: list[Entry] = field(default_factory=list)
+    others: int = 0  # files that are not audio
+    without_ffmpeg: int = 0  # files that only ffmpeg reads, where there is none
+
+    def search(self, top: str, out_dir: str) -> None:
+        """Add all the audio below `top`, but for hidden files and what is in `out_dir`."""
+        errors: list[OSError] = []
+        has_ffmpeg, skipped = bool(programs()), os.path.realpath(out_dir)
+        for folder, subfolders, files in os.walk(top, onerror=errors.append):
+            subfolders[:] = [
+                name
+                for name in _visible(subfolders)
+                if os.path.realpath(os.path.join(folder, name)) != skipped
+            ]
+            paths = [os.path.join(folder, name) for name in _visible(files)]
+            paths = [path for path in paths if self._takes(path, has_ffmpeg)]
+            stems = Counter(folded(os.path.splitext(path)[0]) for path in paths)
+            for path in paths:
+                stem, extension = os.path.splitext(path)
+                name = os.path.relpath(path, top)
+                shared = stems[folded(stem)] > 1 and extension.lower() not in _MASTERS
+                name = f"{name}{'' if extension else '_'}.wav" if shared else output_name(name)
+                self.entries.append(Entry(path, name))
+        for error in errors:
+            fault = f"{error.filename}: cannot list it ({error.strerror}); check its permissions"
+            self.entries.append(Entry(error.filename, "", fault))
+
+    def _takes(self, path: str, has_ffmpeg: bool) -> bool:
+        if is_direct(path, b""):
+            return True
+        head = b""
+        if os.path.isfile(path):  # reading a FIFO would wait for ever
+            with suppress(OSError), open(path, "rb") as file:
+                head = file.read(HEAD_BYTES)
+        if is_direct(path, head):
+            return True
+        if not needs_ffmpeg(path, head) or has_no_sound(path):
+            self.others += 1
+            return False
+        self.without_ffmpeg += not has_ffmpeg
+        return has_ffmpeg
+
+
+def _visible(names: list[str]) -> list[str]:
+    return sorted((name for name in names if name[0] != "."), key=natural_key)

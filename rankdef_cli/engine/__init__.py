@@ -1,0 +1,1 @@
+"""Samples in, samples out: the buffer, and when a new Model is learned."""

@@ -1,1 +1,0 @@
-"""Judging results: scores against a reference, and the Monte-Carlo study of the estimators."""

@@ -1,0 +1,1 @@
+"""A Model and spectra → sound: the beamformer, the postfilter, and separation."""

@@ -1,0 +1,243 @@
+"""RIFF, RIFX, RF64 and W64 files: their chunks, and what a recorder notes in them.
+
+Those notes are made to fit a mono copy of the same length. They are held as little-endian WAV
+chunks by name: `bext` (description and time reference), `iXML` (scene, take and notes), `cue `
+(markers) and `LIST` (the markers' labels).
+"""
+
+import os
+import re
+import stat
+import struct
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+
+PIECE = 1 << 20
+EVERYTHING = 1 << 80  # an offset past any that a header can give
+MAGICS = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"riff")
+LARGEST_CHUNK = 1 << 24  # of metadata, in bytes
+_MAX_CHUNKS = 1000
+# What writers put after samples whose size they never filled in.
+_SOUGHT = (b"LIST", b"cue ", b"bext", b"iXML", b"id3 ", b"ID3 ", b"RIFF", b"RF64", b"riff")
+_BEGINNINGS = tuple(name[:length] for name in _SOUGHT for length in (1, 2, 3))
+_KNOWN = {*_SOUGHT, b"fmt ", b"fact", b"JUNK", b"junk", b"PAD ", b"FLLR", b"_PMX", b"axml", b"smpl"}
+MEANINGS = {
+    b"bext": "the BWF time reference",
+    b"iXML": "the iXML scene and take",
+    b"cue ": "the cue markers",
+}
+_BEXT_BYTES = 602  # the fixed part, before the coding history
+_BEXT_TIME, _BEXT_VERSION = 338, 346
+# These describe the input's tracks and samples, and would be false of the output.
+_IXML_OF_INPUT = (b"TRACK_LIST", b"FILE_SET", b"FILE_UID", b"LOUDNESS", b"AUDIO_BIT_DEPTH")
+
+
+class ByteReader:
+    """A pipe is read no further than is asked, and what it gave is held until released."""
+
+    def __init__(self, file: IO[bytes], stack: ExitStack) -> None:
+        status = os.fstat(file.fileno())
+        self.is_file = stat.S_ISREG(status.st_mode)
+        self._pipe = None if self.is_file else file
+        self._held = file
+        self._first = self._size = 0  # the offsets at which `_held` starts and ends
+        if self.is_file:
+            self._first = -file.tell()
+            self._size = status.st_size + self._first
+        else:
+            self._held = stack.enter_context(tempfile.SpooledTemporaryFile(16 * PIECE))  # noqa: SIM115
+
+    def extent(self, stop: int = EVERYTHING) -> int:
+        """`stop`, or the end if that is sooner."""
+        while self._pipe and self._size < stop:
+            piece = self._pipe.read(min(stop - self._size, PIECE))
+            self._held.seek(0, os.SEEK_END)
+            self._size += self._held.write(piece)
+            if not piece:
+                self._pipe = None
+        return min(stop, self._size)
+
+    def at(self, offset: int, count: int) -> bytes:
+        """`count` bytes, and fewer only at the end."""
+        count = self.extent(offset + count) - offset
+        if count <= 0:
+            return b""
+        self._held.seek(offset - self._first)
+        return self._held.read(count)
+
+    def pieces(self, offset: int, stop: int = EVERYTHING) -> Iterator[bytes]:
+        while piece := self.at(offset, min(PIECE, stop - offset)):
+            offset += len(piece)
+            yield piece
+
+    def release(self, offset: int) -> None:
+        """Nothing before `offset` will be asked for again."""
+        if not self.is_file and self._size - offset < PIECE:
+            rest = self.at(offset, self._size - offset)
+            self._held.seek(0)
+            self._held.truncate()
+            self._held.write(rest)
+            self._first = offset
+
+    def drain(self) -> None:
+        """Read a pipe to its end, or its writer would die when it is closed."""
+        while self._pipe and self._pipe.read(PIECE):
+            pass
+        self._pipe = None
+
+
+@dataclass(frozen=True)
+class Chunk:
+    name: bytes
+    start: int  # the offset of its body
+    size: int
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.size
+
+
+def pack_chunk(name: bytes, body: bytes) -> bytes:
+    return name + struct.pack("<I", len(body)) + body + bytes(len(body) % 2)
+
+
+class Riff:
+    def __init__(self, data: ByteReader) -> None:
+        magic = data.at(0, 4)
+        self.data = data
+        self.wide = magic == b"riff"  # W64, whose names are GUIDs and whose sizes have 64 bits
+        self.order = ">" if magic == b"RIFX" else "<"
+        self._head = struct.Struct("<4s12xQ" if self.wide else self.order + "4sI")
+        self.head_bytes = self._head.size
+        self.first = 40 if self.wide else 12  # the offset of the first chunk
+
+    def is_file_at(self, offset: int) -> bool:
+        """Whether a WAV file begins here."""
+        head = self.data.at(offset, self.first)
+        return head[:4] in MAGICS and head[self.head_bytes :][:4].upper() == b"WAVE"
+
+    def chunks(self, offset: int) -> Iterator[Chunk]:
+        for _ in range(_MAX_CHUNKS):
+            head = self.data.at(offset, self.head_bytes)
+            if len(head) < self.head_bytes:
+                return
+            name, size = self._head.unpack(head)
+            chunk = Chunk(name, offset + len(head), max(size - len(head) * self.wide, 0))
+            yield chunk
+            offset = self.padded(chunk)
+
+    def padded(self, chunk: Chunk) -> int:
+        """Where the next chunk starts. Some writers forget the padding."""
+        padding = -chunk.size % (8 if self.wide else 2)
+        forgotten = padding and self.data.at(chunk.stop, 4) in (*_KNOWN, b"data")
+        return chunk.stop + (0 if forgotten else padding)
+
+    def after_zeros(self, offset: int) -> int:
+        while (piece := self.data.at(offset, 4096)) and not piece[0]:
+            offset += len(piece) - len(piece.lstrip(b"\0"))
+        return offset
+
+    def is_trailer(self, offset: int, *, expected: bool) -> bool:
+        """Whether all from `offset` on is chunks, tags or padding.
+
+        Loud samples often spell a name, so the sizes must lead to the end too. Only where a
+        header says that the samples stop (`expected`) is a well-known name enough.
+        """
+        offset = self.after_zeros(offset)
+        if self._is_last(offset) or self.is_file_at(offset):
+            return True
+        for chunk in self.chunks(offset):
+            if expected and chunk.name in _KNOWN:
+                return True
+            if (
+                not re.fullmatch(rb"[ -~]{4}", chunk.name)
+                or (chunk.size > LARGEST_CHUNK and not expected)
+                or self.data.extent(chunk.stop) < chunk.stop
+            ):
+                return False
+            if self._is_last(self.after_zeros(self.padded(chunk))):
+                return True
+        return False
+
+    def _is_last(self, offset: int) -> bool:
+        """The end, or an ID3 or APE tag that a music player has appended."""
+        rest = self.data.at(offset, 129)
+        tagged = re.match(rb"ID3[\2-\4]\0|APETAGEX", rest) or (rest[:3], len(rest)) == (b"TAG", 128)
+        return not rest or bool(tagged)
+
+    def find_trailer(self, start: int, stop: int) -> int | None:
+        """The first offset in this range at which chunks take over from the samples."""
+        block = self.data.at(start, stop - start)
+        if block.endswith(_BEGINNINGS):  # only then, as looking ahead delays a live pipe
+            block += self.data.at(stop, 3)
+        codes = np.frombuffer(block, np.uint8)
+        text = (codes >= ord(" ")) & (codes <= ord("z"))  # a run of four is rare in samples
+        places = np.flatnonzero(text[:-3] & text[1:-2] & text[2:-1] & text[3:]).tolist()
+        found = (start + at for at in places if block[at : at + 4] in _SOUGHT)
+        return next((at for at in found if self.is_trailer(at, expected=False)), None)
+
+
+def read_metadata(riff: Riff, chunks: Iterable[Chunk]) -> dict[bytes, bytes]:
+    converters = {b"bext": _bext, b"iXML": _ixml, b"cue ": _cues, b"LIST": _labels}
+    found: dict[bytes, bytes] = {}
+    for chunk in chunks:
+        if chunk.name in converters and 0 < chunk.size <= LARGEST_CHUNK:
+            body = converters[chunk.name](riff.data.at(chunk.start, chunk.size), riff.order)
+            found |= {chunk.name: body} if body else {}
+    return found
+
+
+def start_time(bext: bytes) -> bytes:
+    """The date, the time and the time reference, which the tracks of one take share."""
+    return bext[320:_BEXT_VERSION]
+
+
+def _bext(body: bytes, order: str) -> bytes:
+    """As version 1, since version 2's loudness figures describe the input."""
+    body = body.ljust(_BEXT_BYTES, b"\0")
+    low, high = struct.unpack_from(order + "II", body, _BEXT_TIME)
+    return (body[:_BEXT_TIME] + struct.pack("<IIH", low, high, 1)).ljust(_BEXT_BYTES, b"\0")
+
+
+def _ixml(body: bytes, order: str) -> bytes:
+    """Cut as text, because recorders write XML that a parser would refuse."""
+    if 0 in body[:4]:  # UTF-16, or only reserved space
+        return body if any(body) else b""
+    for tag in _IXML_OF_INPUT:
+        before, _, rest = body.partition(b"<%s>" % tag)
+        _, closed, after = rest.partition(b"</%s>" % tag)
+        body = before + after if closed else body
+    return body.rstrip(b"\0 ")
+
+
+def _cues(body: bytes, order: str) -> bytes:
+    """Recorders reserve room for markers, so the count decides how many there are."""
+    count = struct.unpack_from(order + "I", body)[0] if len(body) >= 4 else 0
+    count = min(count, (len(body) - 4) // 24)
+    if count < 1:
+        return b""
+    points = np.frombuffer(body, order + "u4", 6 * count, 4).astype("<u4").reshape(count, 6)
+    points[:, 2] = int.from_bytes(b"data", "little")
+    return struct.pack("<I", count) + points.tobytes()
+
+
+def _labels(body: bytes, order: str) -> bytes:
+    if body[:4] != b"adtl":
+        return b""
+    if order == "<":
+        return body
+    parts, offset = [b"adtl"], 4
+    while offset + 12 <= len(body):
+        name, size = struct.unpack_from(">4sI", body, offset)
+        item = body[offset + 8 : offset + 8 + size]
+        fields = "II4s4H" if name == b"ltxt" else "I"  # a region, or a marker's number
+        if len(item) >= (length := struct.calcsize("<" + fields)):
+            numbers = struct.pack("<" + fields, *struct.unpack_from(">" + fields, item))
+            parts.append(pack_chunk(name, numbers + item[length:]))
+        offset += 8 + size + size % 2
+    return b"".join(parts)

@@ -1,0 +1,129 @@
+"""An open recording, whatever it is read from, and how a live one ends."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import RankdefError
+from rankdef_cli.io.signals import uninterrupted
+
+MAX_CHANNELS = 64
+MIN_RATE, MAX_RATE = 8000, 192000
+
+
+@dataclass(frozen=True)
+class Source:
+    """`read(n)` gives (n, channels) samples, and fewer only at the end."""
+
+    name: str
+    rate: int
+    channels: int
+    subtype: str
+    length: int | None  # samples, where that is known ahead
+    read: Callable[[int], Array]
+    # WAV chunks for the output. Those that follow the samples on a pipe join at the end.
+    metadata: Mapping[bytes, bytes] = field(default_factory=dict)
+    uneven: bool = False  # it is made of files of different lengths
+    piped: bool = False  # it may be arriving in real time, and cannot be read again
+
+    @property
+    def bext(self) -> bytes | None:
+        return self.metadata.get(b"bext")
+
+    def blocks(self, size: int) -> Iterator[Array]:
+        """The whole recording, `checked`."""
+        position = 0
+        while len(block := self.read(size)):
+            yield self.checked(block, position)
+            position += len(block)
+
+    def checked(self, block: Array, position: int) -> Array:
+        """The samples from `position` on, unless they hold NaN or infinity."""
+        if not np.isfinite(block).all():
+            sample, channel = np.argwhere(~np.isfinite(block))[0]
+            raise RankdefError(
+                f"{self.name}: {'NaN' if np.isnan(block[sample, channel]) else 'infinity'} at "
+                f"{(position + sample) / self.rate:.3f} s in channel {channel + 1}; "
+                "repair or cut out that part"
+            )
+        return block
+
+
+def within_limits(source: Source) -> Source:
+    if not 1 <= source.channels <= MAX_CHANNELS:
+        raise RankdefError(
+            f"{source.name}: {source.channels} channels, and the limit is 1 to {MAX_CHANNELS}; "
+            "extract the microphones with sox"
+        )
+    if not MIN_RATE <= source.rate <= MAX_RATE:
+        raise RankdefError(
+            f"{source.name}: a sample rate of {source.rate} Hz, and the limits are "
+            f"{MIN_RATE} to {MAX_RATE} Hz; resample it with sox"
+        )
+    return source
+
+
+def joined_end_to_end(name: str) -> RankdefError:
+    return RankdefError(
+        f"{name}: several files joined end to end, each with its header; "
+        "join the originals with sox, or enhance them one by one"
+    )
+
+
+class _Stopped(BaseException):
+    """Breaks off a read."""
+
+
+class Ending:
+    """Ends a source at a stopping signal, or at a fault in its samples."""
+
+    def __init__(self) -> None:
+        self.fault: RankdefError | None = None
+        self._reading = self._stopped = False
+
+    def stop(self) -> None:
+        self._stopped = True
+        if self._reading:
+            self._reading = False
+            raise _Stopped
+
+    def of(self, source: Source) -> Source:
+        nothing, position = np.zeros((0, source.channels), np.float32), 0
+
+        def read(count: int) -> Array:
+            nonlocal position
+            try:
+                self._reading = True
+                block = nothing if self._stopped else source.checked(source.read(count), position)
+                self._reading = False
+            except _Stopped:
+                return nothing
+            except RankdefError as error:
+                self._reading = False
+                if not position:
+                    raise
+                self.fault, self._stopped = error, True
+                return nothing
+            position += len(block)
+            return block
+
+        return replace(source, read=read)
+
+
+@contextmanager
+def ended_gently(source: Source, *, holding: bool) -> Iterator[Source]:
+    """The signal or the fault takes effect once the block has finished its outputs.
+
+    An output that is a pipe can block for good, so without `holding` a signal acts at once.
+    """
+    ending = Ending()
+    if holding:
+        with uninterrupted(ending.stop):
+            yield ending.of(source)
+    else:
+        yield ending.of(source)
+    if ending.fault:
+        raise type(ending.fault)(f"{ending.fault}. The output holds what came before")

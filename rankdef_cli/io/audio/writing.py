@@ -1,0 +1,214 @@
+"""Mono audio to a file or a pipe, in the format that its name asks for.
+
+WAV is written here: libsndfile refuses a pipe, floors to integers, and stamps float files with
+the time.
+"""
+
+import io
+import os
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import IO
+
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import RankdefError, SettingsError, Warn
+from rankdef_cli.io.audio.header import ENCODINGS, PCM
+from rankdef_cli.io.audio.riff import MEANINGS, pack_chunk
+from rankdef_cli.io.audio.sndfile import Sound
+from rankdef_cli.io.audio.source import Source
+from rankdef_cli.io.audio.wav import encode, quantise
+from rankdef_cli.io.outputs import Outputs, is_stream
+
+FORMATS = {
+    "": "WAV",
+    ".wav": "WAV",
+    ".wave": "WAV",
+    ".bwf": "WAV",
+    ".rf64": "RF64",
+    ".w64": "W64",
+    ".flac": "FLAC",
+    ".aif": "AIFF",
+    ".aiff": "AIFF",
+}
+_HEADERLESS = (".raw", ".pcm")
+_LIMITED = {
+    "FLAC": ("PCM_U8", "PCM_16", "PCM_24"),
+    "AIFF": ("PCM_U8", "PCM_16", "PCM_24", "PCM_32"),
+}
+RIFF_LIMIT = 0xFFFFFFFF
+SIGNATURE = "enhanced by rankdef"  # near the start of an output, so that a re-run knows its own
+Write = Callable[[Array], None]
+
+
+def container_of(path: str, *, raw: bool = False) -> str:
+    """`raw` asks for no header, which a file's extension must agree with."""
+    extension = os.path.splitext(path)[1].lower()
+    if raw if is_stream(path) or not extension else extension in _HEADERLESS:
+        return "RAW"
+    if raw:
+        raise SettingsError(f"{path}: --raw-out writes no header; name it .raw or .pcm")
+    if extension not in FORMATS and not is_stream(path):
+        raise SettingsError(
+            f"{path}: cannot write {extension}; use .wav, .flac, .w64, .rf64, .aiff or .raw"
+        )
+    return FORMATS.get(extension, "WAV")
+
+
+def output_subtype(path: str, asked: str | None, original: str) -> str:
+    """The sample format asked for, else the input's, else the nearest that the container has."""
+    container = container_of(path)
+    allowed = _LIMITED.get(container) or [name for name in ENCODINGS if name != "PCM_64"]
+    if asked and asked not in allowed:
+        raise SettingsError(f"{path}: {container} cannot hold {asked}; use {', '.join(allowed)}")
+    if asked or original in allowed:
+        return asked or original
+    wide = ENCODINGS.get(original, (PCM, 2))[1] > 2
+    return [name for name in allowed if name.startswith("PCM")][-1] if wide else "PCM_16"
+
+
+@contextmanager
+def audio_writer(
+    outputs: Outputs,
+    path: str,
+    source: Source,
+    subtype: str,
+    warn: Warn,
+    mark: str = SIGNATURE,
+    *,
+    raw: bool = False,
+) -> Iterator[Write]:
+    """`mark` is the signature of a WAV file, in 28 bytes at most."""
+    container = container_of(path, raw=raw)
+    if container == "RAW":
+        writer = _raw_writer(outputs.open(path, live=True), subtype)
+        _warn_lost(source.metadata, "headerless PCM", warn)
+    elif container in ("WAV", "RF64"):
+        file = outputs.open(path, live=True)
+        writer = _wav_writer(file, source, subtype, container == "RF64", mark, warn)
+    else:
+        writer = _library_writer(outputs.open(path), path, source.rate, subtype, container)
+        _warn_lost(source.metadata, container, warn)
+    known = set(source.metadata)
+    clipped = 0
+    with writer as write_quantised:
+
+        def write(samples: Array) -> None:
+            nonlocal clipped
+            quantised, count = quantise(samples, subtype)
+            clipped += count
+            write_quantised(quantised)
+
+        yield write
+    if container not in ("WAV", "RF64"):
+        _warn_lost(source.metadata.keys() - known, container, warn)
+    if clipped:
+        warn(f"{clipped} output samples clipped; use --subtype FLOAT with a .wav output")
+
+
+def _warn_lost(names: Iterable[bytes], place: str, warn: Warn) -> None:
+    if lost := [meaning for name, meaning in MEANINGS.items() if name in names]:
+        warn(f"{place} has no place for {' or '.join(lost)}; write a .wav file to keep it")
+
+
+def _packed(source: Source, names: Iterable[bytes]) -> bytes:
+    return b"".join(pack_chunk(name, source.metadata[name]) for name in sorted(names, key=_rank))
+
+
+def _rank(name: bytes) -> int:
+    """Labels follow the markers that they name."""
+    return [*MEANINGS, b"LIST"].index(name)
+
+
+def wav_head(
+    rate: int,
+    subtype: str,
+    length: int | None,
+    *,
+    rf64: bool = False,
+    before: bytes = b"",
+    after: bytes = b"",
+    mark: str = SIGNATURE,
+) -> bytes:
+    """All that precedes the samples, given the chunks that go `before` and `after` them.
+
+    Its size does not depend on `length`, so it can be rewritten in place.
+    """
+    tag, width = ENCODINGS[subtype]
+    fmt = struct.pack("<HHIIHH", tag, 1, rate, rate * width, width, 8 * width)
+    chunks = pack_chunk(b"fmt ", fmt if tag == PCM else fmt + b"\0\0")
+    if tag != PCM:
+        chunks += pack_chunk(b"fact", struct.pack("<I", min(length or 0, 0xFFFFFFFF)))
+    reserved = pack_chunk(b"JUNK", mark.encode().ljust(28, b"\0"))  # room for a ds64 chunk
+    chunks += (reserved if rf64 else b"") + before
+    magic, sizes = b"RIFF", (0xFFFFFFFF, 0xFFFFFFFF)
+    if length is not None:
+        data = length * width
+        total = 4 + len(reserved) + len(chunks) + 8 + data + data % 2 + len(after)
+        if rf64 or total > RIFF_LIMIT:
+            magic = b"RF64"
+            reserved = pack_chunk(b"ds64", struct.pack("<QQQI", total, data, length, 0))
+        else:
+            sizes = (total, data)
+    riff_size, data_size = (struct.pack("<I", size) for size in sizes)
+    return magic + riff_size + b"WAVE" + reserved + chunks + b"data" + data_size
+
+
+@contextmanager
+def _raw_writer(file: IO[bytes], subtype: str) -> Iterator[Write]:
+    def write(quantised: Array) -> None:
+        file.write(encode(quantised, subtype))
+        file.flush()
+
+    yield write
+
+
+@contextmanager
+def _wav_writer(
+    file: IO[bytes], source: Source, subtype: str, rf64: bool, mark: str, warn: Warn
+) -> Iterator[Write]:
+    length, early = 0, set(source.metadata)
+    before = _packed(source, early)
+    head = partial(wav_head, source.rate, subtype, rf64=rf64, before=before, mark=mark)
+
+    def write(quantised: Array) -> None:
+        nonlocal length
+        if not len(quantised):
+            return
+        if not length:  # not sooner, so that a refused input sends nothing down a pipe
+            file.write(head(source.length))
+        file.write(encode(quantised, subtype))
+        file.flush()
+        length += len(quantised)
+
+    yield write
+    if file.seekable() or source.length is not None:
+        file.write(bytes(length * ENCODINGS[subtype][1] % 2))
+    late = source.metadata.keys() - early
+    if file.seekable():
+        file.write(after := _packed(source, late))
+        file.seek(0)
+        file.write(head(length, after=after))
+    else:
+        _warn_lost(late, "a header that has already gone down a pipe", warn)
+
+
+@contextmanager
+def _library_writer(
+    file: IO[bytes], path: str, rate: int, subtype: str, container: str
+) -> Iterator[Write]:
+    import soundfile
+
+    subtype = "PCM_S8" if subtype == "PCM_U8" and container != "W64" else subtype
+    try:  # now, as FLAC's encoder only looks at the rate when the first samples come
+        with Sound(io.BytesIO(), "w", rate, 1, subtype, format=container) as trial:
+            trial.call("write", [0.0])
+    except soundfile.LibsndfileError as error:
+        raise RankdefError(
+            f"{path}: {container} cannot hold {subtype} at {rate} Hz; write .wav instead"
+        ) from error
+    with Sound(file, "w", rate, 1, subtype, format=container) as sound:
+        if container != "W64":  # which takes no text
+            sound.call("__setattr__", "software", SIGNATURE)
+        yield partial(sound.call, "write")

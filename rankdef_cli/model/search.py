@@ -1,0 +1,273 @@
+"""Who is heard when: a window's places, their activity and its pauses, from a few bins."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rankdef_cli.dsp.linalg import TINY, adjoint, energy, matvec
+from rankdef_cli.dsp.mixture import beam_powers
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.errors import Warn
+from rankdef_cli.model.beliefs import Heard, talker_beliefs
+from rankdef_cli.model.geometry import Locator
+from rankdef_cli.model.model import Predictor
+from rankdef_cli.model.pauses import find_pauses, frame_levels, training_frames
+from rankdef_cli.model.places import (
+    MOST_PLACES,
+    fit_places,
+    onset_directions,
+    seed_places,
+    stand_out,
+)
+from rankdef_cli.model.predictor import learn_predictor, reach, tap_counts
+from rankdef_cli.model.rounds import (
+    Presence,
+    cell_shares,
+    find_presence,
+    first_presence,
+    rough_pauses,
+    whiten,
+    whiten_by,
+)
+from rankdef_cli.model.untrained import presence_by_level
+from rankdef_cli.model.window import Window
+from rankdef_cli.parallel import Workers
+from rankdef_cli.settings import Settings
+
+_BINS = (32, 64)  # to search in: with the few passes of `fast`, and with more
+_CLEAN = 0.01  # the noise over the speech, in a cell that the network keeps whole
+_ENOUGH = 0.4  # seconds with no voice; with less, the quietest frames of speech must help
+_SPOKEN = 0.9  # the probability of a voice, from which a quiet frame is no pause
+_ROUNDS = 2
+_STEPS = 3  # of EM in each
+_SILENT = 0.12  # the most activity that talkers have in a pause
+_COMPARED = 8.0  # seconds of the rest of the recording
+_AS_LOUD = 6.0  # dB
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Its K places are talkers and noises. The predictor and steering are on the sampled bins."""
+
+    predictor: Predictor
+    noise_covariance: Array  # of the pauses, (bins, mics, mics)
+    steering: Array  # (K, bins, mics)
+    beamformers: Array  # MVDR, for that steering at unit length, (K, bins, mics)
+    activity: Array  # (K, frames)
+    beliefs: Array  # that each is a talker to keep, from 0 to 1, (K,)
+    missed_doa: bool  # no talker is at --doa, so all are kept
+    shut_out: bool  # a talker is heard elsewhere than at --doa
+    depths: Array  # dB by which each one's beam lowers the pauses, (K,)
+    pauses: Array  # (frames,) mask
+    absence: Array  # how surely each frame holds no talker, (frames,)
+    levels: Array  # of the talkers' beams, in dB over the noise, (frames,)
+
+    @property
+    def talkers(self) -> Array:
+        """The places to keep, the one that speaks most first. If there is none, the most active."""
+        order = np.argsort(-self.activity.sum(1) * (self.beliefs + 1e-6), kind="stable")
+        return order[: max(np.count_nonzero(self.beliefs), 1)]
+
+
+class _Guess(NamedTuple):
+    """What a round starts from."""
+
+    presence: Presence
+    pauses: Array
+    levels: Array  # of the frames, knowing no place
+
+
+class Search:
+    """In one window."""
+
+    def __init__(
+        self, window: Window, locator: Locator | None, settings: Settings, workers: Workers
+    ) -> None:
+        self._window, self._locator, self._settings = window, locator, settings
+        self._workers, stft = workers, window.stft
+        self._bins, self._rows, self._spectra = window.sample(_BINS[settings.passes > 2])
+        self._past = reach(stft, len(self._rows), settings)
+        self._usable = window.predictable(window.sound, self._past)
+        self._open = window.sound & ~window.held  # the frames that can be pauses
+        self._noise = window.voiceless | (window.given & window.sound)
+        self._can_choose = (self._noise & self._usable).sum() >= stft.frames_in(_ENOUGH)
+        self._followed: _Guess | None = None
+
+    def follow(self, known: Sources) -> Sources:
+        """The `known` predictor and places stay as they are, and new places follow them."""
+        self._followed, sources = self._round(self._first_guess(), known)
+        return sources
+
+    def afresh(self, *, followed: bool = False) -> Sources:
+        """If it has `followed` places that still serve, that stands in for the first round."""
+        if followed and self._followed:
+            return self._round(self._followed)[1]
+        guess, sources = self._round(self._first_guess())
+        for _ in range(min(_ROUNDS, self._settings.passes) - 1):
+            guess, sources = self._round(guess)
+        # Babble fills every place that there is, and takes longer to tell from the talkers.
+        if self._settings.passes > _ROUNDS and len(sources.beliefs) >= MOST_PLACES - 1:
+            sources = self._round(guess)[1]
+        return sources
+
+    def _first_guess(self) -> _Guess:
+        window, spectra, stft = self._window, self._spectra, self._window.stft
+        if window.voices is None:
+            pauses, levels = rough_pauses(spectra, window.sound, window.given, stft)
+            return _Guess(presence_by_level(spectra, pauses, window), pauses, levels)
+        mask = window.voices.cells[self._bins]
+        snrs = mask * mask / (1 + _CLEAN - mask * mask)
+        levels = frame_levels(np.sqrt(1 + snrs.mean(0)), stft)
+        pauses = self._noise.copy()
+        if not self._can_choose:
+            mics = window.spectra.shape[2]
+            pauses |= find_pauses(levels, self._open, window.given, stft, mics, sparing=True)
+        return _Guess(first_presence(spectra, mask, window.given), pauses, levels)
+
+    def _predict(self, guess: _Guess, known: Sources | None) -> tuple[Predictor, Array]:
+        window, settings, stft = self._window, self._settings, self._window.stft
+        whole = window.whole_past(self._past) & ~window.held
+        frames = training_frames(guess.levels, whole, window.given, settings.fit_seconds, stft)
+        taps = tap_counts(stft, len(self._rows), len(frames), 0.5, 0.0, settings)[self._bins]
+        error = np.empty_like(self._spectra)
+
+        def in_band(band: slice) -> Predictor:
+            some = self._spectra[band]
+            predictor = (
+                known.predictor.of(band)
+                if known
+                else learn_predictor(
+                    some, guess.presence.variance[band], frames, taps[band], 0.0, stft
+                )
+            )
+            error[band] = predictor.error(some)
+            return predictor
+
+        return Predictor.joined(self._workers.split(in_band, len(error), error[0].size)), error
+
+    def _round(self, guess: _Guess, known: Sources | None = None) -> tuple[_Guess, Sources]:
+        window, settings, stft = self._window, self._settings, self._window.stft
+        bins, rows, usable = self._bins, self._rows, self._usable
+        predictor, error = self._predict(guess, known)
+        absence, pauses = guess.presence.absence, guess.pauses
+        if known:
+            absence = np.minimum(absence, _absence_of(known, error, pauses, window, settings))
+        quiet = window.predictable(pauses, self._past)
+        white = whiten(error, quiet, absence, settings.loading)
+        del error
+        old = white.aims(known.steering) if known else np.zeros((0, len(bins), len(rows)))
+        onsets = onset_directions(white.vectors, white.energies, usable, stft)
+        aims = seed_places(onsets, old.astype(np.complex64))
+        aims, activity = fit_places(
+            white.vectors, white.energies, aims, window.sound, stft, steps=0 if known else _STEPS
+        )
+        kept = stand_out(activity, stft) | (np.arange(len(aims)) < len(old))
+        aims, activity = aims[kept], activity[kept]
+        steering = matvec(np.linalg.inv(white.whitener), aims)
+        beamformers = matvec(adjoint(white.whitener), aims) * np.sqrt(energy(steering))[..., None]
+        if known:
+            beamformers[: len(old)] = known.beamformers
+        left = np.vecdot(beamformers, matvec(white.noise_covariance, beamformers)).real.clip(TINY)
+        before = energy(self._spectra.compress(quiet, 1)).mean(1)
+        depths = 10 * np.log10(before / left + TINY).mean(1)
+
+        beams, shares = cell_shares(white, steering, activity)
+        heard = Heard(bins, energy(self._spectra), beams, shares, activity, depths)
+        beliefs = talker_beliefs(window, heard, quiet, usable)
+        missed, shut_out, speaking = False, False, beliefs
+        if self._locator and settings.doa is not None and len(rows) > 1 and beliefs.any():
+            evidence, locator = (shares * np.log1p(beams)).sum(2), self._locator.of(rows)
+            chosen = _at_doa(locator, bins, steering, evidence, beliefs > 0) * beliefs
+            missed = not chosen.any()
+            shut_out = not missed and bool((beliefs - chosen).max() > 0.5)
+            beliefs = beliefs if missed else chosen / chosen.max() * beliefs.max()
+        # A pause is one for every talker, also those whom --doa removes.
+        speaking = speaking if window.voices else beliefs
+        shares *= (speaking if speaking.any() else speaking + 1)[:, None, None]
+        presence = find_presence(white, beams, shares, pauses, window)
+        levels = frame_levels(np.sqrt(presence.speech[stft.frequencies[bins] < 4000]).mean(0), stft)
+        levels = np.where(usable, levels, guess.levels)
+        pauses = find_pauses(levels, self._open, window.given, stft, window.spectra.shape[2])
+        # Talkers fill each other's pauses, so even the quietest frames can hold one of them.
+        talking = speaking**4 @ activity
+        if (speaking > 0.9).sum() > 1:
+            pauses &= window.given | (talking <= max(_SILENT, np.quantile(talking[pauses], 0.4)))
+        pauses |= window.voiceless & (talking <= _SILENT)
+        # Speech with no gaps has quiet frames too, and a Γ of those would null its talkers.
+        if self._can_choose and window.voices and not window.has_given_voice:
+            pauses &= window.given | (window.voices.frames < _SPOKEN)
+        sources = Sources(
+            predictor,
+            white.noise_covariance,
+            steering,
+            beamformers,
+            activity,
+            beliefs,
+            missed,
+            shut_out,
+            depths,
+            pauses,
+            presence.absence.mean(0),
+            levels,
+        )
+        return _Guess(presence, pauses, guess.levels), sources
+
+
+def _absence_of(
+    known: Sources, error: Array, pauses: Array, window: Window, settings: Settings
+) -> Array:
+    """How surely each cell lacks the `known` talkers, by the beams that they had."""
+    white = whiten_by(error, known.noise_covariance, settings.loading)
+    beams = beam_powers(white.vectors, white.aims(known.steering[known.talkers]))
+    return find_presence(white, beams, beams, pauses, window).absence
+
+
+def _at_doa(locator: Locator, bins: Array, steering: Array, evidence: Array, asked: Array) -> Array:
+    """Which of the `asked` places lie at --doa. `steering` and its `evidence` are on `bins`."""
+    there = np.zeros(len(asked), bool)
+    for place in np.flatnonzero(asked):
+        vector = np.zeros((len(locator.frequencies), steering.shape[2]), complex)
+        trust = np.zeros(len(vector))
+        vector[bins], trust[bins] = steering[place], evidence[place] + TINY
+        there[place] = locator.points_at_doa(vector, trust / trust.max())
+    return there
+
+
+def check_given_noise(window: Window, settings: Settings, warn: Warn) -> bool:
+    """False, with a warning, if it is not."""
+    told = settings.noise_spans or settings.noise_file
+    if told and not window.has_given_noise:
+        warn(
+            "the lead-in or noise given is digital silence, or shorter than a frame; "
+            "finding the noise instead"
+        )
+    elif told and _holds_talker(window, settings):
+        warn(
+            "the lead-in or noise given seems to hold the talker; "
+            "shorten it, or leave it out to have it detected"
+        )
+    else:
+        return True
+    return False
+
+
+def _holds_talker(window: Window, settings: Settings) -> bool:
+    """True if the given noise has bursts as loud as those that follow, and leaves no talker.
+
+    A television passes: the talker who joins it adds a place of their own.
+    """
+    stft, rest = window.stft, window.sound & ~window.given
+    if not rest.any() or window.spectra.shape[2] < 2:
+        return False
+    kept = window.given | (np.cumsum(rest) <= stft.frames_in(_COMPARED))
+    sound, given, untold = window.sound[kept], window.given[kept], np.zeros(kept.sum(), bool)
+    levels = rough_pauses(window.sample()[2].compress(kept, 1), sound, untold, stft)[1]
+    before, after = (np.quantile(levels[sound & mask], 0.9) for mask in (given, ~given))
+    if before < max(after - _AS_LOUD, np.quantile(levels[sound], 0.05) + _AS_LOUD):
+        return False
+    voices = window.voices and window.voices.during(kept)
+    spectra = window.spectra.compress(kept, 1)
+    part = replace(window, spectra=spectra, sound=sound, given=given, voices=voices)
+    sources = Search(part, None, replace(settings, taps=0, passes=1), Workers()).afresh()
+    return not (sources.beliefs > 0.5).any()

@@ -1,0 +1,119 @@
+"""A bounded part of the recording, screened and transformed for learning."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.dsp.linalg import TINY
+from rankdef_cli.dsp.smoothing import moving_mean
+from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.model.pauses import voiceless_frames
+
+VOICE_BAND = (200.0, 5500.0)  # Hz
+_UNSURE, _OFTEN = (0.2, 0.8), 0.25  # probabilities of a voice, and a share of the frames
+_TELEVISION = 0.4  # the mean probability of a voice
+_HELD = 0.3  # seconds; no spoken vowel keeps its pitch for so long
+_HARMONICS = (100.0, 1500.0)  # Hz
+_SAME_NOTE = 0.65  # the cosine between two spectra
+_BINS, _MICS = 32, 8
+
+
+class Voices(NamedTuple):
+    """Where the network hears a voice, knowing no place."""
+
+    cells: Array  # the share of each cell's amplitude that is a voice's direct sound
+    frames: Array  # the probability of one in each frame
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether it is often unsure, and seldom sure of a voice, as far back in a hall."""
+        sure, unsure = (self.frames > _UNSURE[1]).mean(), (self.frames > _UNSURE[0]).mean()
+        return bool(unsure - sure > max(sure, _OFTEN))
+
+    def during(self, frames: Array | slice) -> "Voices":
+        return Voices(self.cells[:, frames], self.frames[frames])
+
+
+@dataclass(frozen=True)
+class Window:
+    """Noise from elsewhere comes first, then the recording's frames. The masks are (frames,)."""
+
+    spectra: Array
+    treble: Array  # the reference microphone above the STFT's top, (bins, frames)
+    stft: Stft
+    channels: ChannelMap
+    start: int  # the index of the recording's first frame here
+    first: int  # that frame's number in the recording
+    sound: Array  # frames with no digital silence in them
+    given: Array  # frames known to be noise alone
+    voices: Voices | None  # None where they are doubtful, and in `paper`
+
+    @property
+    def own(self) -> Array:
+        """The frames with sound that belong to this part of the recording."""
+        return self.sound & (np.arange(len(self.sound)) >= self.start)
+
+    @property
+    def undecided(self) -> Array:
+        """Its own frames that were not given as noise, and so may hold speech."""
+        return self.own & ~self.given
+
+    @property
+    def voiceless(self) -> Array:
+        """The frames with sound, however loud, in which the network hears nobody."""
+        if self.voices is None:
+            return np.zeros_like(self.sound)
+        return self.sound & voiceless_frames(self.voices.frames, self.stft)
+
+    @cached_property
+    def held(self) -> Array:
+        """The frames in which a voice holds a note, which is neither a noise nor its own echo."""
+        lag, voices = self.stft.frames_in(_HELD / 2), self.voices
+        if voices is None or len(self.sound) <= 2 * lag:
+            return np.zeros_like(self.sound)
+        low = slice(*np.searchsorted(self.stft.frequencies, _HARMONICS))
+        sizes = np.sqrt(np.abs(self.spectra[low, :, self.channels.reference]) * voices.cells[low])
+        ripple = sizes - moving_mean(sizes, 9, axis=0)
+        ripple /= np.linalg.norm(ripple, axis=0) + TINY
+        same = np.pad((ripple[:, lag:] * ripple[:, :-lag]).sum(0), (lag, 0)) * (voices.frames > 0.5)
+        held = moving_mean(same, 2 * lag) > _SAME_NOTE
+        held = (moving_mean(held, 4 * lag) > 0) & ~self.given
+        return np.asarray(held & ((self.sound & ~held).sum() > 2 * lag))  # some must be left
+
+    @property
+    def has_given_noise(self) -> bool:
+        return bool((self.given & self.sound).any())
+
+    @property
+    def has_given_voice(self) -> bool:
+        """Whether the given noise holds one, as a television does."""
+        given = self.given & self.sound
+        return bool(self.voices and given.any() and self.voices.frames[given].mean() > _TELEVISION)
+
+    def untold(self) -> "Window":
+        """As if no noise had been given."""
+        return replace(self, sound=self.own, given=np.zeros_like(self.given))
+
+    def sample(self, most_bins: int = _BINS) -> tuple[Array, Array, Array]:
+        """A few bins and microphones, which are enough to tell who is heard, and their spectra."""
+        frequencies, top = self.stft.frequencies, min(VOICE_BAND[1], 0.45 * self.stft.rate)
+        inside = np.flatnonzero((frequencies >= VOICE_BAND[0]) & (frequencies <= top))
+        picks, rows = (
+            np.linspace(0, n - 1, min(n, most)).round().astype(int)
+            for n, most in ((len(inside), most_bins), (self.spectra.shape[2], _MICS))
+        )
+        bins = inside[picks]
+        return bins, rows, np.stack([self.spectra[b].take(rows, 1) for b in bins])
+
+    def predictable(self, frames: Array, reach: int) -> Array:
+        """Those of the mask `frames` that have a whole past; if hardly any has, all with sound."""
+        whole: Array = frames & self.whole_past(reach)
+        return whole if whole.sum() > 2 else frames & self.sound
+
+    def whole_past(self, frames: int) -> Array:
+        """Frames with sound that follow this many others."""
+        return np.convolve(self.sound, np.ones(frames + 1))[: len(self.sound)] > frames
