@@ -8,16 +8,25 @@ from typing import TYPE_CHECKING, Any
 from rankdef_cli.errors import RankdefError, RankdefWarning
 
 if TYPE_CHECKING:
-    from rankdef_cli.api import enhance, enhance_file
+    from rankdef_cli.api import Enhancer, analyse, enhance, enhance_file
+    from rankdef_cli.estimation import estimate_psds
 
 __version__ = "0.2.0"
-__all__ = ["RankdefError", "RankdefWarning", "enhance", "enhance_file"]
+__all__ = [
+    "Enhancer",
+    "RankdefError",
+    "RankdefWarning",
+    "analyse",
+    "enhance",
+    "enhance_file",
+    "estimate_psds",
+]
 
 
 def __getattr__(name: str) -> Any:
     """Load numpy only when needed, so that `rankdef --help` starts quickly."""
-    if name not in ("enhance", "enhance_file"):
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from rankdef_cli import api
+    from rankdef_cli import api, estimation
 
-    return getattr(api, name)
+    return getattr(estimation if name == "estimate_psds" else api, name)

@@ -1,83 +1,50 @@
-"""The two public functions, and the file-to-file run that the commands share."""
+"""The Python library. docs/python.md has an example of each name."""
 
 import os
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rankdef_cli import pipeline
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.engine.plan import check_causal, files_read, make_plan
-from rankdef_cli.errors import RankdefWarning, SettingsError, Warnings, naming, printable
-from rankdef_cli.findings import Findings, named
-from rankdef_cli.io.audio.overwrite import check_replaceable
-from rankdef_cli.io.audio.reading import array_source, open_source
-from rankdef_cli.io.audio.source import Source, ended_gently
-from rankdef_cli.io.audio.takes import Take, take_name
-from rankdef_cli.io.audio.tracks import Tracks, check_apart
-from rankdef_cli.io.audio.wav import Raw
-from rankdef_cli.io.audio.writing import audio_writer, container_of, output_subtype
-from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
+from rankdef_cli.engine.engine import Engine, run
+from rankdef_cli.engine.plan import make_plan
+from rankdef_cli.errors import (
+    RankdefError,
+    RankdefWarning,
+    SettingsError,
+    Warnings,
+    naming,
+    printable,
+)
+from rankdef_cli.io.audio.reading import array_source, checked_array
+from rankdef_cli.io.audio.source import within_limits
+from rankdef_cli.io.outputs import check_distinct
 from rankdef_cli.io.text.config import config_path, load_settings
-from rankdef_cli.report.dump import PsdDump
-from rankdef_cli.report.plot import Overview, check_plot_name
-from rankdef_cli.report.psds import PsdEstimator
-from rankdef_cli.report.summary import build_report, write_json
-from rankdef_cli.report.turns import recording_id, write_rttm
-from rankdef_cli.settings import Settings
+from rankdef_cli.job import Job, run_job
+from rankdef_cli.report.dump import PsdDump, check_one_group
+from rankdef_cli.report.psds import observing
+from rankdef_cli.report.summary import build_report
+from rankdef_cli.settings import NamedArray, Settings
 
 PathLike = str | os.PathLike[str]
-Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
-
-
-@dataclass(frozen=True)
-class Job:
-    source: Take
-    target: str
-    dump_psd: str | None = None
-    report: str | None = None
-    plot: str | None = None
-    turns: str | None = None
-    split: str | None = None  # a folder
-
-    @property
-    def name(self) -> str:
-        return take_name(self.source)
-
-    @property
-    def outputs(self) -> list[str]:
-        """The files, without the tracks."""
-        paths = (self.target, self.dump_psd, self.report, self.plot, self.turns)
-        return [path for path in paths if path is not None]
-
-    @property
-    def folders(self) -> list[str]:
-        return [] if self.split is None else [self.split]
-
-    def absolute(self) -> "Job":
-        """With a source that any working folder finds."""
-        if isinstance(self.source, str):
-            return replace(self, source=os.path.abspath(self.source))
-        return replace(self, source=tuple(map(os.path.abspath, self.source)))
 
 
 def enhance(samples: Any, rate: int, *, config: PathLike = "default", **options: Any) -> Array:
     """Enhance an array shaped (samples, channels), and return mono samples on the same scale.
 
     `options` are the command's, with underscores: `lead_in=1.5`, `noise=[(12, 14)]`, `rank=2`.
-    Failures raise RankdefError, and warnings are issued as RankdefWarning.
+    `array` and `noise_file` also take arrays. Failures raise RankdefError, and warnings are issued
+    as RankdefWarning.
     """
-    settings = load_settings(os.fspath(config), **options)
-    source, warn = array_source(samples, rate), Warnings(settings.strict)
-    blocks: list[Array] = []
-    with naming(source.name):
-        pipeline.run(source, make_plan(source, settings), settings, blocks.append, warn)
-    _issue(warn)
-    return np.concatenate(blocks)
+    settings, source, parts = _settings(config, options), array_source(samples, rate), list[Array]()
+    with _telling(Warnings(settings.strict)) as warn:
+        run(source, make_plan(source, settings), parts.append, warn)
+    return np.concatenate(parts)
 
 
 def enhance_file(
@@ -93,90 +60,133 @@ def enhance_file(
     **options: Any,
 ) -> dict[str, Any]:
     """Do what `rankdef enhance` does, in bounded memory, and return what `--report` would hold."""
-    settings = load_settings(os.fspath(config), **options)
-    asked = (dump_psd, report, plot, turns, split)
+    settings, asked = _settings(config, options), (dump_psd, report, plot, turns, split)
     sides = [None if path is None else os.fspath(path) for path in asked]
-    job, warn = Job(os.fspath(source), os.fspath(target), *sides), Warnings(settings.strict)
+    job = Job(os.fspath(source), os.fspath(target), *sides)
     check_distinct(job.outputs, [config_path(os.fspath(config))])
-    result = run_job(job, settings, warn)[1]
-    _issue(warn)
-    return result
+    with _telling(Warnings(settings.strict)) as warn:
+        return run_job(job, settings, warn)[1]
 
 
-def _issue(warn: Warnings) -> None:
-    for message in warn.messages:
-        warnings.warn(printable(message), RankdefWarning, stacklevel=3)
+class Enhancer:
+    """Enhances one stream, a block at a time, with any config. Use it from one thread at a time.
+
+    Joined, the results of `process` and `flush` are those of `enhance`, whatever the blocks were.
+    """
+
+    def __init__(
+        self, rate: int, channel_count: int, config: PathLike = "live", **options: Any
+    ) -> None:
+        settings = _settings(config, options)
+        if not isinstance(channel_count, int | np.integer):
+            raise RankdefError(f"channel_count must be a whole number, not {channel_count!r}")
+        empty = array_source(np.zeros(0), rate)
+        source = replace(empty, channels=int(channel_count), length=None, piped=settings.live)
+        self._source, self._warn = within_limits(source), Warnings(settings.strict)
+        with _telling(self._warn):
+            self._engine = Engine(make_plan(source, settings), self._warn)
+        self._position, self._type, self._ended = 0, np.dtype(np.float32), ""
+
+    @property
+    def latency(self) -> int:
+        """The most samples that it holds back."""
+        return self._engine.latency
+
+    def process(self, block: ArrayLike) -> Array:
+        """Take a copy of (samples, channels), and return the mono samples that are ready, if any.
+
+        A block that is refused changes nothing, so the stream can go on without it.
+        """
+        self._check_open()
+        samples, channels = checked_array(block, "a block"), self._source.channels
+        if samples.shape[1] != channels:
+            raise RankdefError(f"a block is shaped {np.shape(block)}; give (samples, {channels})")
+        kind = self._type if self._position else np.result_type(samples, np.float32)
+        with np.errstate(over="ignore"):
+            samples = self._source.checked(samples.astype(kind, copy=False), self._position)
+        self._position, self._type = self._position + len(samples), kind
+        with _telling(self._warn):
+            return self._gathered(self._engine.process(samples))
+
+    def flush(self) -> Array:
+        """End the stream, and return the rest of the output."""
+        self._check_open()
+        with _telling(self._warn):
+            rest = self._gathered(self._engine.flush())
+            self._end("flush() has ended its stream")
+        return rest
+
+    def _check_open(self) -> None:
+        if self._ended:
+            raise RankdefError(f"this Enhancer is closed, as {self._ended}; make a new one")
+
+    def _gathered(self, parts: Iterable[Array]) -> Array:
+        try:
+            return np.concatenate([np.zeros(0), *parts])
+        except BaseException:
+            self._end("an earlier call failed")
+            raise
+
+    def _end(self, reason: str) -> None:
+        self._ended = reason
+        self._engine.close()
 
 
-def _keeping(source: Source, job: Job, settings: Settings) -> AbstractContextManager[Source]:
-    if not (settings.live and source.piped):
-        return nullcontext(source)
-    return ended_gently(source, holding=not is_stream(job.target))
+@dataclass(frozen=True)
+class Analysis:
+    samples: Array  # as `enhance` returns them
+    report: dict[str, Any]  # what --report would hold
+    psds: dict[str, Array]  # what --dump-psd would hold
+    tracks: dict[str, Array]  # each talker's own samples, by name
+    turns: list[tuple[str, float, float]]  # a talker's name, start and stop in seconds
 
 
-def run_job(
-    job: Job, settings: Settings, warn: Warnings, progress: Progress | None = None
-) -> tuple[Findings, dict[str, Any]]:
-    container_of(job.target, raw=settings.raw_out)
-    check_causal(settings, split=job.split, turns=job.turns, dump_psd=job.dump_psd, plot=job.plot)
-    check_distinct(job.outputs, files_read(job.source, settings))
-    check_apart(job.folders, [*job.outputs, *files_read(job.source, settings)])
-    if job.turns == "":
-        raise SettingsError("--turns has an empty name; name a file")
-    if job.plot:
-        check_plot_name(job.plot)
-    if not settings.force:
-        check_replaceable(job.outputs, job.source)
-    with (
-        naming(job.name),
-        open_source(job.source, warn, Raw.of(settings)) as opened,
-        _keeping(opened, job, settings) as source,
-        Outputs() as outputs,
-    ):
-        plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
-        subtype = output_subtype(job.target, settings.subtype, source.subtype)
-        done = 0
-        tracks = None if job.split is None else Tracks(outputs, job.split, force=settings.force)
-        with audio_writer(
-            outputs, job.target, source, subtype, warn, raw=settings.raw_out
-        ) as write_audio:
-            report_file, plot_file, turns_file = (
-                outputs.open(path) if path else None for path in (job.report, job.plot, job.turns)
-            )
-            dump = PsdDump(outputs, job.dump_psd, plan, settings) if job.dump_psd else None
-            overview = Overview(plan.stft) if plot_file else None
-
-            def write(samples: Array) -> None:
-                nonlocal done
-                write_audio(samples)
-                done += len(samples)
-                if progress:
-                    progress(done / source.rate, source.length and source.length / source.rate)
-
-            sides = [side for side in (dump, overview) if side]
-            psds = PsdEstimator(plan.stft, settings, [side.add_psds for side in sides])
-            observers = [psds.add, *(side.add for side in sides)] if sides else []
-            add_sound = tracks.add if tracks else None
-            findings = pipeline.run(source, plan, settings, write, warn, observers, add_sound)
-            psds.finish()
-        if tracks:
-            if not findings.talkers:
-                warn("no talker was found, so there are no tracks")
-            tracks.finish(findings.members, source, findings.samples, subtype, warn)
-        if turns_file:
-            write_rttm(turns_file, recording_id(job.source), findings.turns)
-        if dump:
-            if findings.groups:
-                warn(
-                    f"the PSD dump describes only {named(findings.groups[0])}, as the others share "
-                    "no sound with that; pick them with --channels for a dump of their own"
-                )
-            dump.finish()
-        if overview and plot_file:
-            overview.draw(plot_file, source.name, findings)
-        report = build_report(
-            source, job.target, replace(settings, subtype=subtype), findings, warn.messages
+def analyse(samples: Any, rate: int, *, config: PathLike = "default", **options: Any) -> Analysis:
+    """Do what `enhance` does, and also return the report, the PSDs, the tracks and the turns."""
+    settings, source, parts = _settings(config, options), array_source(samples, rate), list[Array]()
+    if settings.live:
+        raise SettingsError(
+            "analyse cannot be causal, as talkers are known late; use another config"
         )
-        if report_file:
-            write_json(report_file, report)
-    return findings, report
+    length, sounds = source.length or 0, dict[int, Array]()
+
+    def add_sound(talker: int, position: int, sound: Array) -> None:
+        sound, position = sound[max(-position, 0) : max(length - position, 0)], max(position, 0)
+        if talker not in sounds:
+            sounds[talker] = np.zeros(length)
+        sounds[talker][position : position + len(sound)] += sound
+
+    with _telling(Warnings(settings.strict)) as warn:
+        dump = PsdDump(plan := make_plan(source, settings, psds=True))
+        with observing(plan, [dump]) as observers:
+            findings = run(source, plan, parts.append, warn, observers, add_sound)
+        check_one_group(findings, warn)
+    return Analysis(
+        np.concatenate(parts),
+        build_report(source, "samples", settings, findings, warn.messages),
+        dump.arrays(),
+        {name: np.sum([sounds[x] for x in own], 0) for name, own in findings.members.items()},
+        [(talker, start, stop) for start, stop, talker in findings.turns],
+    )
+
+
+def _settings(config: PathLike, options: dict[str, Any]) -> Settings:
+    for name in ("array", "noise_file"):
+        value = options.get(name)
+        if isinstance(value, list | tuple) or hasattr(value, "__array__"):
+            named = options[name] = NamedArray(f"<{name}>")
+            try:
+                named.values = np.asarray(value)
+            except ValueError as error:
+                raise SettingsError(f"{name}: {error}") from error
+    return load_settings(os.fspath(config), **options)
+
+
+@contextmanager
+def _telling(warn: Warnings) -> Iterator[Warnings]:
+    """Issues the block's new warnings, from the caller's line."""
+    told = len(warn.messages)
+    with naming("samples"):
+        yield warn
+    for message in warn.messages[told:]:
+        warnings.warn(printable(message), RankdefWarning, stacklevel=4)

@@ -92,8 +92,9 @@ class Findings:
     samples: int = 0
     talkers: list[Talker] = field(default_factory=list)  # in order of first speech
     turns: list[Turn] = field(default_factory=list)
-    # The Roster numbers more talkers than get a name. These are by its numbers.
+    # More talkers are numbered than get a name. These are by those numbers.
     members: dict[str, list[int]] = field(default_factory=dict)  # whose sound each name has
+    nearest: list[int] = field(default_factory=list)  # the earlier one that each is most like
     directions: dict[int, tuple[float, float]] = field(default_factory=dict)  # azimuth, elevation
 
     def channel(self, number: int) -> ChannelFindings:

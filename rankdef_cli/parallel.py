@@ -5,16 +5,17 @@ to the bit for any thread count.
 """
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -54,6 +55,11 @@ class Workers:
     pool: ThreadPoolExecutor | None = None
     helpers: int = 0
 
+    @classmethod
+    def start(cls, threads: int | None) -> "Workers":
+        helpers = (threads or min(cores(), _MAX_DEFAULT_THREADS)) - 1
+        return cls(ThreadPoolExecutor(helpers) if helpers else None, helpers)
+
     def split(self, work: Callable[[slice], T], count: int, values_each: int) -> list[T]:
         """`work` on consecutive slices of `count` items that each hold `values_each` numbers."""
         return self.map(work, bands_of(slice(0, count), values_each))
@@ -71,14 +77,38 @@ class Workers:
             results |= {} if share.cancel() else share.result()
         return [results[number] for number in range(len(items))]
 
+    def submit(self, work: Callable[..., T], *arguments: object) -> Future[T]:
+        """For a helper to do while the caller goes on, even out of rankdef."""
+        assert self.pool
+        return self.pool.submit(one_blas_thread()(work), *arguments)
 
-@contextmanager
-def start_workers(threads: int | None) -> Iterator[Workers]:
-    helpers = (threads or min(cores(), _MAX_DEFAULT_THREADS)) - 1
-    pool = ThreadPoolExecutor(helpers) if helpers else None
-    with threadpool_limits(1, "blas"):
+    def close(self) -> None:
+        if self.pool:
+            self.pool.shutdown(cancel_futures=True)
+
+
+class _BlasLimit:
+    """The limit is the whole process's, so the first to need it sets it, and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._libraries: Any = None
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
+                self._limit = self._libraries.limit(limits=1)
+            self._users += 1
         try:
-            yield Workers(pool, helpers)
+            yield
         finally:
-            if pool:
-                pool.shutdown(cancel_futures=True)
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+one_blas_thread = _BlasLimit()

@@ -36,6 +36,12 @@ RAW_FORMATS = {
 Parser = Callable[[Any], Any]
 
 
+class NamedArray(str):
+    """An array that Python gives in place of a file. Its text is what reports and messages say."""
+
+    values: Any
+
+
 def number(low: float, high: float, kind: type = float) -> Parser:
     def parse(value: Any) -> Any:
         try:
@@ -109,6 +115,8 @@ def _channels_or_none(value: Any) -> tuple[int, ...]:
 
 
 def _path(value: Any) -> str:
+    if isinstance(value, NamedArray):
+        return value
     if not isinstance(value, str | os.PathLike) or not str(value) or "\0" in str(value):
         raise ValueError("give a name, as text")
     return str(value)
@@ -319,3 +327,11 @@ OPTIONS = {option.name: option for option in fields(Settings)}
 def parse_option(name: str, value: Any) -> Any:
     """The value of one option. A ValueError says what would be right."""
     return OPTIONS[name].metadata["parse"](value)
+
+
+def checked_option(name: str, value: Any) -> Any:
+    """The same for a flag or a keyword, whose SettingsError names it."""
+    try:
+        return parse_option(name, value)
+    except ValueError as error:
+        raise SettingsError(f"--{name.replace('_', '-')} {value}: {error}") from error

@@ -86,4 +86,4 @@ def listing(folder="."):
 
 @pytest.fixture
 def short_windows(monkeypatch):
-    monkeypatch.setattr("rankdef_cli.engine.windows._LONGEST", 6.0)
+    monkeypatch.setattr("rankdef_cli.engine.windows.LONGEST", 6.0)

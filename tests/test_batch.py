@@ -12,10 +12,10 @@ import soundfile as sf
 from conftest import COMMAND, copies, listing, rankdef, wait_for
 
 from rankdef_cli import enhance_file
-from rankdef_cli.api import Job
 from rankdef_cli.batch import entries
 from rankdef_cli.batch.entries import list_entries
 from rankdef_cli.batch.jobs import is_finished
+from rankdef_cli.job import Job
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="finds the worker through /proc")
 

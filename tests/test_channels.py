@@ -1,7 +1,6 @@
 """Multitrack files that are not one synchronous array."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -31,7 +30,7 @@ from rankdef_cli import RankdefError, RankdefWarning, enhance, enhance_file
 from rankdef_cli.channels.coarse import Coarse, is_speech, may_be_speech, voiced_frames
 from rankdef_cli.channels.copies import clipped_copies, find_copies
 from rankdef_cli.channels.loopback import LoopbackFinder
-from rankdef_cli.mixing import Filters
+from rankdef_cli.filters.postfilter import Postfilter
 from rankdef_cli.parallel import Workers
 from rankdef_cli.report.summary import inspect
 from rankdef_cli.settings import Settings
@@ -351,14 +350,12 @@ def test_paper_takes_the_channels_as_they_are_and_warns(doubt):
 
 def test_the_last_check_names_the_time_and_channel_of_lost_speech(monkeypatch):
     sides = call() + 3e-4 * white(5 * RATE, 2)
-    whole = Filters._filter
+    whole = Postfilter.__call__
 
-    def without_the_second_side(self, group, segment):
-        filtered = whole(self, group, segment)
-        beam = filtered.estimates.beam * (0.03 if group else 1)
-        return replace(filtered, estimates=replace(filtered.estimates, beam=beam))
+    def without_the_second_side(self, block, *rest):
+        return whole(self, block, *rest) * (0.03 if block.channels.rows == (1,) else 1)
 
-    monkeypatch.setattr(Filters, "_filter", without_the_second_side)
+    monkeypatch.setattr(Postfilter, "__call__", without_the_second_side)
     with pytest.warns(
         RankdefWarning, match=r"missing from the output: 2\.\d-4\.\d s on channel 2;"
     ):

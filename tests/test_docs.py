@@ -86,6 +86,6 @@ def test_links_and_functions_exist(page):
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for module, name in re.findall(
-        r"`((?:channels|dsp|learn|live|io|network|results|stream|talkers)\.\w+)\.(\w+)`", text
+        r"`((?:channels|dsp|engine|filters|io|model|network|report)\.\w+)\.(\w+)`", text
     ):
         assert hasattr(importlib.import_module(f"rankdef_cli.{module}"), name)

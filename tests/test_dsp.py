@@ -22,13 +22,17 @@ def test_stft_reconstructs_any_length_in_any_blocks(length, rate, overlap):
     samples = np.random.default_rng(0).standard_normal((1, length))
     results = []
     for block, frames in ((100, 1), (4096, 7)):
-        buffer = SampleBuffer(iter(np.array_split(samples, -(-length // block), axis=1)), 1, stft)
+        buffer = SampleBuffer(stft)
         done, tail, parts = 0, np.zeros(stft.history), []
-        while (stop := buffer.reach(done + frames)) > done:
-            part, tail = stft.synthesise(stft.analyse(buffer.samples(done, stop))[..., 0], tail)
-            parts.append(part)
-            done = stop
-            buffer.release(done)
+        for piece in [*np.array_split(samples, -(-length // block), axis=1), None]:
+            if not (ended := piece is None):
+                buffer.push(piece)
+            buffer.ended = ended
+            while (stop := min(done + frames, buffer.frames)) > done:
+                part, tail = stft.synthesise(stft.analyse(buffer.samples(done, stop))[..., 0], tail)
+                parts.append(part)
+                done = stop
+                buffer.release(done)
         results.append(np.concatenate(parts)[stft.history :][:length])
     np.testing.assert_allclose(results, [samples[0]] * 2, atol=1e-12)
 

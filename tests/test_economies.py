@@ -1,6 +1,7 @@
 """What saves time or memory on long and wide recordings, against the run that does without it."""
 
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy.signal import butter, sosfiltfilt
 from rankdef_cli import enhance, enhance_file
 from rankdef_cli.engine import buffer, windows
 from rankdef_cli.model import fit, renewal
-from rankdef_cli.parallel import start_workers
+from rankdef_cli.parallel import Workers
 
 
 @pytest.mark.parametrize("threads", [1, 2, 4])
@@ -20,7 +21,7 @@ def test_workers_keep_the_order_and_can_be_used_from_a_helper(threads):
         time.sleep(0.001 * (item % 3))
         return item
 
-    with start_workers(threads) as workers:
+    with closing(Workers.start(threads)) as workers:
         nested = workers.map(lambda first: workers.map(slow, range(first, 8)), range(8))
         assert nested == [list(range(first, 8)) for first in range(8)]
         with pytest.raises(ZeroDivisionError):
@@ -37,23 +38,21 @@ def conversation():
     return (first, second, third), room((first, 30), (second, 75), (third, 110), noise=0.1)
 
 
-def test_filtering_beside_learning_changes_no_byte(short_windows, monkeypatch):
+def test_filtering_beside_learning_changes_no_byte(short_windows):
     sf.write("in.wav", conversation()[1], RATE)
 
-    def run(name):
+    def run(name, threads):
         sides = {"turns": f"{name}.rttm", "split": name}
-        report = enhance_file("in.wav", f"{name}.wav", threads=2, config="fast", **sides)
+        report = enhance_file("in.wav", f"{name}.wav", threads=threads, config="fast", **sides)
         paths = (f"{name}.wav", f"{name}.rttm", f"{name}/talker2.wav")
         files = [np.fromfile(path, np.uint8).tobytes() for path in paths]
         return files, report | {"output": None}
 
-    together = run("together")
-    monkeypatch.setattr(windows, "_OVERLAP_BYTES", 0)
-    assert run("in_turn") == together
+    assert run("in_turn", 1) == run("together", 2)
 
 
 def test_inherited_predictors_do_as_well_as_new_ones_for_fewer_fits(monkeypatch):
-    monkeypatch.setattr(windows, "_LONGEST", 12.0)
+    monkeypatch.setattr(windows, "LONGEST", 12.0)
     (talkers, samples), fitted, learn_predictor = conversation(), [], fit.learn_predictor
 
     def counted(spectra, *rest):
@@ -66,7 +65,7 @@ def test_inherited_predictors_do_as_well_as_new_ones_for_fewer_fits(monkeypatch)
 
     monkeypatch.setattr(fit, "learn_predictor", counted)
     heirs = run()
-    monkeypatch.setattr(renewal, "_OLDEST", 0)
+    monkeypatch.setattr(renewal, "inheritance", lambda *_: {})
     anew, late = run(), during(10, 19)
     assert fitted[0] < 0.85 * fitted[1]
     ours, theirs = (spectral_sdr(sum(talkers)[late], output[late]) for output in (heirs, anew))
@@ -79,7 +78,7 @@ def test_samples_that_wait_on_disk_give_the_same_bytes(monkeypatch):
     samples = scene().samples.copy()
     samples[:, 2] = np.roll(samples[:, 2], 2000)  # so that single channels are read too
     expected = enhance(samples, RATE, config="fast")
-    monkeypatch.setattr(buffer, "_IN_MEMORY", 0)
+    monkeypatch.setattr(buffer, "LARGE", 0)
     np.testing.assert_array_equal(enhance(samples, RATE, config="fast"), expected)
 
 

@@ -10,7 +10,6 @@ from rankdef_cli.dsp.estimators import MaximumLikelihood
 from rankdef_cli.dsp.least_squares import LeastSquares
 from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.dsp.wiener import decision_directed_gain, direct_gain
-from rankdef_cli.live.filter import white_psds
 
 ALPHA = 0.7
 
@@ -63,21 +62,19 @@ def test_ml_estimates_and_filter_match_the_equations(seed, blocking):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_live_form_with_no_basis_matches_the_equations_across_blocks(seed):
+def test_the_quick_design_with_no_basis_matches_the_equations(seed):
     frames, g, coherence, basis = draw(seed)
-    frames, white = 100 * frames, np.linalg.inv(np.linalg.cholesky(coherence))
-    whitened, aim = frames @ white.T, white @ g
-    length = np.vdot(aim, aim).real
-    inside, energies = np.abs(whitened @ aim.conj()) ** 2 / length, (np.abs(whitened) ** 2).sum(1)
-    means = np.zeros((2, 1, 1))
-    blocks = [
-        white_psds(inside[None, None, x], energies[None, x], means, mics=len(g), alpha=ALPHA)
-        for x in (slice(0, 3), slice(3, None))
-    ]
-    speech, reverb = np.concatenate(blocks, axis=-1)[:, 0, 0]
+    white = np.linalg.inv(np.linalg.cholesky(coherence))
+    length = np.linalg.norm(white @ g)
+    method = MaximumLikelihood.aimed(
+        (white @ g / length)[None], np.array([1 / length]), white[None]
+    )
+    found = method(frames[None], slice(None), lambda x: smooth(x, ALPHA), False)
+    weights, _ = oracle.mvdr(g, coherence)
+    close(found.beam[0], frames @ weights)
     for m, covariance in enumerate(oracle.recursive_covariances(frames, ALPHA)):
         literal = oracle.non_blocking_ml(covariance, g, coherence, basis[:, :0])
-        close([reverb[m], speech[m] / length], literal[:2])
+        close([found.reverb_psd[0, m], found.speech_psd[0, m]], literal[:2])
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -13,12 +13,12 @@ LAYERS = [
     ["__main__"],
     ["cli"],
     ["batch", "__init__"],
-    ["api"],
-    ["results", "evaluation"],
-    ["pipeline"],
-    ["mixing", "talkers", "live"],
-    ["stream", "filtering"],
-    ["learn", "plan"],
+    ["api", "estimation"],
+    ["job"],
+    ["report"],
+    ["engine"],
+    ["filters"],
+    ["model"],
     ["channels", "io"],
     ["network"],
     ["dsp", "findings", "parallel"],
@@ -62,7 +62,7 @@ def test_a_part_imports_only_what_lies_below_it(part):
     [
         ("dsp", set()),
         ("io", {"settings", "errors"}),
-        ("learn", {"channels", "network", "dsp", "parallel", "settings", "errors"}),
+        ("model", {"channels", "network", "dsp", "parallel", "settings", "errors"}),
     ],
 )
 def test_the_maths_and_the_files_know_nothing_of_each_other(part, allowed):

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import threading
 import warnings
-from dataclasses import replace
 from itertools import groupby, pairwise
 from pathlib import Path
 
@@ -30,17 +29,17 @@ from scenes import (
     spectral_sdr,
 )
 
-from rankdef_cli import RankdefError, RankdefWarning, enhance, enhance_file, pipeline
+from rankdef_cli import Enhancer, RankdefError, RankdefWarning, enhance, enhance_file
 from rankdef_cli.channels.coarse import Coarse
 from rankdef_cli.channels.loopback import LoopbackFinder
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.engine.plan import make_plan
+from rankdef_cli.engine import learner
+from rankdef_cli.engine import live as schedule
+from rankdef_cli.engine.buffer import SampleBuffer
+from rankdef_cli.engine.routing import Router
 from rankdef_cli.errors import Warnings
 from rankdef_cli.filters.tracking import Tracker
-from rankdef_cli.io.audio.reading import array_source
-from rankdef_cli.io.text.config import load_settings
-from rankdef_cli.live import learning, lessons, pace
-from rankdef_cli.live.block import BlockFilter
+from rankdef_cli.model import renewal
 from rankdef_cli.parallel import Workers
 
 RAW = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
@@ -59,15 +58,15 @@ def live_with_warnings(samples, **options):
 
 @pytest.fixture
 def used(monkeypatch):
-    """The main filter of each Lesson, as it takes over."""
-    filters, take = [], BlockFilter.take
+    """The main group's Route, each time that the learner hands one over."""
+    routes, take = [], Router.take
 
-    def noting(self, lesson):
-        filters.append(lesson.filters[0])
-        take(self, lesson)
+    def noting(self, routing):
+        routes.append(routing.routes[0])
+        take(self, routing)
 
-    monkeypatch.setattr(BlockFilter, "take", noting)
-    return filters
+    monkeypatch.setattr(Router, "take", noting)
+    return routes
 
 
 def with_playback(samples):
@@ -109,8 +108,10 @@ def test_sound_comes_at_once_and_gets_cleaner():
     assert spectral_sdr(clean[late], output[late]) > spectral_sdr(clean[late], samples[late, 0]) + 3
 
 
-def test_a_recording_shorter_than_a_frame_is_passed_on():
-    assert live(scene().samples[:100], strict=True).shape == (100,)
+@pytest.mark.parametrize("length", [100, 4000])
+def test_a_clip_too_short_to_learn_from_is_passed_on_with_a_warning(length):
+    with pytest.warns(RankdefWarning, match="too short to learn from"):
+        assert live(scene().samples[:length]).shape == (length,)
 
 
 def test_a_new_talkers_first_words_are_kept():
@@ -127,20 +128,17 @@ def test_a_newcomer_at_their_own_microphone_is_kept_while_another_talks():
     assert min(level(one, output, during(4, 5)) for one in (first, second)) > -4
 
 
-def test_models_share_the_higher_bands_and_one_that_is_kept_is_wholly_new(used, monkeypatch):
-    monkeypatch.setattr(lessons, "_WINDOW", 3.0)
-    monkeypatch.setattr(learning, "_TO_INHERIT", 1.0)
+def test_models_take_turns_to_fit_the_higher_bands(used, monkeypatch):
+    monkeypatch.setattr(schedule, "WINDOW", 3.0)
+    monkeypatch.setattr(renewal, "TO_INHERIT", 1.0)
     live(np.tile(scene().samples, (4, 1)))
     anew = [
         np.array([not np.array_equal(*(x.of([b]).coefficients for x in pair)) for b in PROBES])
-        for pair in pairwise(one.model.predictor for one in used)
+        for pair in pairwise(one.beamformer.model.predictor for one in used)
     ]
     shared = [one for one in anew if one.any() and not one.all()]
     assert all(one[0] and one.sum() == 2 for one in shared)
     assert np.any(shared[:3], 0).all()
-    before_a_rest = [one for one, later in pairwise(anew) if one.any() and not later.any()]
-    assert before_a_rest
-    assert np.all(before_a_rest)
 
 
 def test_a_wiped_tracker_passes_the_reference_microphone():
@@ -199,7 +197,7 @@ def test_speech_outlives_a_reference_that_dies_and_returns(left):
 
 
 def test_a_channel_that_has_returned_is_used_again(used, monkeypatch):
-    monkeypatch.setattr(lessons, "_WINDOW", 2.0)
+    monkeypatch.setattr(schedule, "WINDOW", 2.0)
     samples = scene(seconds=7).samples.copy()
     samples[during(1, 3), 1] = 0
     live_with_warnings(samples)
@@ -208,8 +206,8 @@ def test_a_channel_that_has_returned_is_used_again(used, monkeypatch):
 
 
 def test_digital_silence_stays_silent_and_speech_follows(monkeypatch):
-    monkeypatch.setattr(lessons, "_WINDOW", 2.0)
-    monkeypatch.setattr(learning, "_CHECKED", 1.0)
+    monkeypatch.setattr(schedule, "WINDOW", 2.0)
+    monkeypatch.setattr(learner, "SETTLING", 1.0)
     clean = speaking(9, 1.5, 3) + speaking(9, 8, 9, 1)
     samples = room((clean, 60), noise=0.1) + 0.01
     samples[during(0, 1)] = samples[during(3, 8)] = 0
@@ -278,25 +276,25 @@ def test_a_loopback_that_speaks_now_and_then_is_found():
 def test_a_microphone_at_a_windows_edge_is_no_loopback(off):
     samples = room((speaking(8, 0, 8), 60), noise=0.1).T.astype(np.float32)
     samples[3, off] = 0
-    finder = LoopbackFinder(RATE, Workers(), live=Stft.design(RATE, 40, 0.75))
+    finder = LoopbackFinder(RATE, Workers(), causal=Stft.design(RATE, 40, 0.75))
     related = np.ones((4, 4), bool)
-    assert finder._suspects(samples, Coarse.of(samples, RATE), [0, 1, 2, 3], related) == []
+    assert not finder.cancel([samples], Coarse.of(samples, RATE), [0, 1, 2, 3], related)
 
 
 def test_what_is_held_does_not_grow(monkeypatch):
-    monkeypatch.setattr(lessons, "_WINDOW", 1.0)
-    monkeypatch.setattr(learning, "_DESCRIBED", 3)
-    held, start = [], lessons.Lessons._start
+    monkeypatch.setattr(schedule, "WINDOW", 1.0)
+    monkeypatch.setattr(schedule, "DESCRIBED", 3)
+    held, so_far = [], SampleBuffer.so_far
 
-    def counting(self, stop):
-        held.append(len(self._reader.buffer._held))
-        start(self, stop)
+    def counting(self):
+        held.append(np.count_nonzero(self.cut(slice(1), 0, self.length)))
+        return so_far(self)
 
-    monkeypatch.setattr(lessons.Lessons, "_start", counting)
+    monkeypatch.setattr(SampleBuffer, "so_far", counting)
     sf.write("in.wav", scene(mics=2, seconds=8).samples, RATE)
     assert len(enhance_file("in.wav", "out.wav", config="live")["detected"]["models"]) == 3
     assert len(held) > 10
-    assert max(held[6:]) <= max(held[:6])
+    assert max(held) < 2 * RATE
 
 
 @pytest.fixture
@@ -307,33 +305,28 @@ def clock(monkeypatch):
     class Time:
         monotonic = staticmethod(lambda: now[0])
 
-    for module in (pace, lessons):
-        monkeypatch.setattr(module, "time", Time)
+    monkeypatch.setattr(schedule, "time", Time)
     return now
 
 
 def test_a_late_learner_does_not_stall_a_real_time_pipe_and_is_told_once(clock, monkeypatch):
-    source, written, ended = array_source(scene().samples, RATE), [], threading.Event()
-
-    def read(count):
-        clock[0] += count / RATE
-        if not len(block := source.read(count)):
-            ended.set()
-        return block
-
-    monkeypatch.setattr(learning.Learner, "__call__", lambda *_: ended.wait(60) and None)
-    piped, settings, told = replace(source, read=read, piped=True), load_settings("live"), []
-    warn = Warnings(listener=told.append)
-    pipeline.run(piped, make_plan(piped, settings), settings, written.append, warn)
-    assert sum(map(len, written)) == source.length
-    assert sum("cannot keep up" in message for message in told) == 1
+    samples, written, ended = scene().samples, [], threading.Event()
+    monkeypatch.setattr(learner.Learner, "__call__", lambda *_: ended.wait(60))
+    enhancer = Enhancer(RATE, 4)
+    with pytest.warns(RankdefWarning, match="cannot keep up") as told:
+        for block in np.split(samples, len(samples) // 320):
+            clock[0] += len(block) / RATE
+            written.append(enhancer.process(block))
+    ended.set()
+    assert sum(map(len, written)) >= len(samples) - enhancer.latency
+    assert len(told) == 1
 
 
 def test_a_window_that_cannot_be_learned_from_does_not_end_the_stream(monkeypatch):
     def failing(*_):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr(learning, "fit_model", failing)
+    monkeypatch.setattr(renewal, "fit_model", failing)
     samples = scene().samples
     with pytest.warns(RankdefWarning, match="learning failed"):
         assert spectral_sdr(samples[:, 0], live(samples)) > 20
@@ -347,11 +340,10 @@ def test_digital_silence_alone_is_told():
 @pytest.mark.parametrize(("piped", "cost"), [(True, 0.5), (True, 1.5), (False, 1.5)])
 def test_only_a_pipe_that_falls_behind_is_told(clock, piped, cost):
     told = Warnings()
-    watch = pace.Pace(piped, told)
+    watch = schedule.Pace(piped, told)
     for _ in range(500):
-        with watch.reading(0.02):
-            pass
-        clock[0] += 0.02 * cost
+        with watch.working(0.02):
+            clock[0] += 0.02 * cost
     assert len(told.messages) == (piped and cost > 1)
     assert watch.patience(clock[0]) is None  # a pipe that is always full waits for its Model
 

@@ -10,9 +10,9 @@ from scipy.signal import welch
 from rankdef_cli import RankdefWarning, enhance, enhance_file
 from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.engine import windows
+from rankdef_cli.engine import offline, paper
+from rankdef_cli.filters.beamformer import Beamformer
 from rankdef_cli.settings import ESTIMATORS
-from rankdef_cli.stream import geometric, segments
 
 PAPER = {"config": "paper", "array": "mics.csv", "doa": 60, "lead_in": 0.6}
 
@@ -121,13 +121,26 @@ def test_each_of_the_papers_methods_enhances(recording, estimator, postfilter):
     assert sdr(clean, output) > sdr(clean, recording[:, 0]) + 4
 
 
-@pytest.mark.parametrize("options", [PAPER, PAPER | {"postfilter": "decision-directed"}, {}])
-def test_output_does_not_depend_on_the_block_size(recording, monkeypatch, options):
+@pytest.mark.parametrize(
+    "options", [PAPER, PAPER | {"postfilter": "decision-directed"}, {"config": "fast"}]
+)
+def test_output_does_not_depend_on_how_many_frames_are_filtered_at_a_time(
+    recording, monkeypatch, options
+):
+    sizes, call = [], Beamformer.__call__
+
+    def counting(self, error, weights):
+        sizes.append(error.shape[1])
+        return call(self, error, weights)
+
+    monkeypatch.setattr(Beamformer, "__call__", counting)
     expected = enhance(recording, RATE, **options)
-    monkeypatch.setattr(windows, "BLOCK_FRAMES", 5)
-    for module in (geometric, segments):
-        monkeypatch.setattr(module, "LONGEST", 23)
+    assert max(sizes) > 23
+    sizes.clear()
+    for schedule in (offline, paper):
+        monkeypatch.setattr(schedule, "BLOCK_FRAMES", 23)
     np.testing.assert_allclose(enhance(recording, RATE, **options), expected, atol=2e-6)
+    assert max(sizes) == 23
 
 
 def test_paper_is_causal_after_the_lead_in(recording):

@@ -67,7 +67,7 @@ def test_one_microphone_has_a_steady_noise_within_3_db():
 
 
 def test_the_noise_psd_follows_a_noise_through_blocks_and_windows(short_windows, monkeypatch):
-    monkeypatch.setattr("rankdef_cli.report.psds._BLOCK", 3.0)
+    monkeypatch.setattr("rankdef_cli.report.psds.SHARED_OUT", 3.0)
     speech, reverb, noise = parts(15, 14)
     noise = noise * np.interp(np.arange(len(noise)) / RATE, [7, 7.1], [1, 3])[:, None]
     dump = dumped(finish(speech + reverb + noise))

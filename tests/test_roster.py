@@ -11,7 +11,7 @@ from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
 from rankdef_cli.dsp.linalg import loaded
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.model.model import idle_model
-from rankdef_cli.model.speakers import MOST_TALKERS, Roster
+from rankdef_cli.model.speakers import MOST_TALKERS, Speakers
 
 STFT = Stft.design(16000, 44, 0.75)
 
@@ -30,7 +30,7 @@ def assign(roster, steering, coherence=None, activity=None):
 
 
 def test_a_talker_keeps_their_number_in_any_order_and_after_an_absence():
-    roster, mics = Roster(STFT), line(4)
+    roster, mics = Speakers(STFT), line(4)
     assert assign(roster, towards(mics, 40, 100, 43)) == (0, 1, 0)
     assert assign(roster, towards(mics, 140)) == (2,)
     assert assign(roster, towards(mics, 102, 138, 38)) == (1, 2, 0)
@@ -40,7 +40,7 @@ def test_a_directional_noise_does_not_make_places_alike():
     mics = line(4)
     noises = towards(mics, 10, 170)
     coherence = loaded(np.einsum("kbi,kbj->bij", noises, noises.conj()), 1e-3)
-    assert assign(Roster(STFT), towards(mics, 60, 90, 120), coherence) == (0, 1, 2)
+    assert assign(Speakers(STFT), towards(mics, 60, 90, 120), coherence) == (0, 1, 2)
 
 
 @pytest.mark.parametrize(("sign", "talkers"), [(1, 1), (-1, 2)])
@@ -48,15 +48,15 @@ def test_like_places_are_two_talkers_if_they_take_cells_from_each_other(sign, ta
     mics, syllables = line(4, 0.02), 0.3 * np.sin(np.arange(600) / 4)
     coherence = loaded(diffuse_coherence(mics, STFT.frequencies), 1e-2)
     activity = 0.4 + np.array([syllables, sign * syllables])
-    assert len(set(assign(Roster(STFT), towards(mics, 80, 95), coherence, activity))) == talkers
+    assert len(set(assign(Speakers(STFT), towards(mics, 80, 95), coherence, activity))) == talkers
 
 
 def test_a_faint_place_joins_a_talker():
     activity = np.eye(2).repeat(200, 1) * [[1], [0.1]]
-    assert assign(Roster(STFT), towards(line(4), 40, 100), activity=activity) == (0, 0)
+    assert assign(Speakers(STFT), towards(line(4), 40, 100), activity=activity) == (0, 0)
 
 
 def test_the_talkers_are_bounded():
-    roster, rng = Roster(STFT), np.random.default_rng(0)
+    roster, rng = Speakers(STFT), np.random.default_rng(0)
     found = {x for _ in range(9) for x in assign(roster, gaussian(rng, 5, 353, 4))}
     assert found == set(range(MOST_TALKERS))

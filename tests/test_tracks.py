@@ -13,7 +13,7 @@ from scenes import RATE
 
 from rankdef_cli import RankdefError, RankdefWarning, enhance_file
 from rankdef_cli.findings import Turn
-from rankdef_cli.report.turns import recording_id, write_rttm
+from rankdef_cli.io.text.rttm import recording_id, write_rttm
 
 
 def split(folder="tracks", source="in.wav", target="out.wav", **options):
@@ -92,7 +92,7 @@ def test_a_late_failure_leaves_all_as_it_was(recording, monkeypatch, rerun):
         split("a/b", turns="t.rttm", gain_floor=-6)
         shutil.copy("a/b/talker1.wav", "a/b/talker2.wav")
     before = contents()
-    monkeypatch.setattr("rankdef_cli.api.write_json", lambda *_: os.write(-1, b"x"))
+    monkeypatch.setattr("rankdef_cli.job.write_json", lambda *_: os.write(-1, b"x"))
     with pytest.raises((OSError, RankdefError)):
         split("a/b", turns="t.rttm", report="r.json")
     assert contents() == before

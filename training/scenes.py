@@ -4,20 +4,23 @@ A stored scene is (7, frames, bins): the amplitudes of the beam, of the four clu
 wanted speech, and the cosine of the angle between the beam and that speech.
 """
 
-import warnings
+from dataclasses import replace
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
 
-import rankdef_cli
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.filters.postfilter import Clues, NetworkPostfilter
+from rankdef_cli.engine.engine import run
+from rankdef_cli.engine.plan import make_plan
+from rankdef_cli.filters.block import Block, Filtered
+from rankdef_cli.filters.postfilter import clues
+from rankdef_cli.io.audio.reading import array_source
 from rankdef_cli.io.text.config import load_settings
+from rankdef_cli.settings import Settings
 from training import noises
 from training.batches import compared
 from training.corpus import RATE, Corpus
@@ -103,22 +106,26 @@ def _noise(rng: Generator, corpus: Corpus, room: Room) -> Array:
     return np.asarray(total / rms(total))
 
 
-def _postfilter_inputs(sound: Array, config: str, **options: float) -> list[Array]:
-    """The beam and its clues, (bins, frames), in all the frames that the postfilter is given."""
-    calls = []
+def _postfilter_inputs(sound: Array, settings: Settings) -> tuple[int, list[Array]] | None:
+    """The first frame that is filtered, and from there the beam and its clues, (bins, frames).
 
-    def record(_: NetworkPostfilter, beam: Array, wiener: Array, clues: Clues) -> Array:
-        calls.append([x.copy() for x in np.broadcast_arrays(beam, *clues)])
-        return wiener
+    None if too few are filtered by an array, or some in between are not.
+    """
+    source, calls = array_source(sound.T, RATE), dict[int, list[Array]]()
 
-    with (
-        mock.patch.object(NetworkPostfilter, "__call__", record),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        rankdef_cli.enhance(
-            sound.T, RATE, config=config, threads=1, postfilter="network", **options
-        )
-    return [np.hstack(parts) for parts in zip(*calls, strict=True)]
+    def record(block: Block, found: Filtered) -> None:
+        if len(block.channels.rows) > 1:
+            powers = clues(block, found.estimates, found.noise_psd)
+            calls[block.first] = [found.estimates.beam, *powers]
+
+    run(source, plan := make_plan(source, settings), lambda _: None, lambda _: None, [record])
+    inputs, whole = (
+        [np.hstack(x) for x in zip(*calls.values(), strict=True)],
+        plan.stft.count(_LENGTH),
+    )
+    if not calls or min(calls) > whole / 5 or min(calls) + inputs[0].shape[1] < whole:
+        return None
+    return min(calls), inputs
 
 
 def _wanted(beam: Array, directs: Array, stft: Stft) -> Array:
@@ -141,8 +148,11 @@ def _wanted(beam: Array, directs: Array, stft: Stft) -> Array:
 
 
 def make_scene(corpus: Corpus, folder: Path, number: int, config: str) -> None:
-    """Store it, unless the postfilter's frames cannot be matched with the recording's."""
-    rng, settings = np.random.default_rng([4, number]), load_settings(config)
+    """Store it, unless too little of it goes through a beam."""
+    rng, settings = (
+        np.random.default_rng([4, number]),
+        load_settings(config, postfilter="decision-directed", threads=1),
+    )
     stft = Stft.design(RATE, settings.frame_ms, settings.overlap)
     path = folder / f"{config}-{number}-{stft.hop}.npy"
     if path.exists():
@@ -160,17 +170,15 @@ def make_scene(corpus: Corpus, folder: Path, number: int, config: str) -> None:
         radio = np.concatenate([corpus.speech.played(rng, _LENGTH // 8, 0.1) for _ in range(8)])
         sound += _from_a_spot(rng, room, radio) * level * decibels(rng.uniform(-10, 3))
     sound *= decibels(rng.normal(0, 1, (mics, 1)))
-    inputs = _postfilter_inputs(sound, config, **({"lead_in": _LEAD_IN} if told else {}))
-    whole = -(-(_LENGTH + stft.history) // stft.hop)
-    if not inputs or not 0.8 * whole < (count := inputs[0].shape[1]) <= whole:
+    if not (
+        found := _postfilter_inputs(sound, replace(settings, lead_in=_LEAD_IN if told else None))
+    ):
         return
-    padded = np.pad(np.vstack([sound, directs]), ((0, 0), (stft.history, 2 * stft.size)))
-    spectra = stft.analyse(padded)[:, whole - count : whole].transpose(2, 0, 1)
-    (beam, *clues), heard = inputs, np.abs(spectra[:mics, 8:]).reshape(mics, -1)
-    if np.corrcoef(np.sqrt(clues[0][8:]).ravel(), heard)[0, 1:].max() < 0.99:
-        return
-    wanted, cosines = compared(beam, _wanted(beam, spectra[mics:], stft))
-    sizes = np.array([np.abs(beam), *np.sqrt(np.clip(clues, 0, None)), wanted]) * (
+    first, (beam, *powers) = found
+    padded = np.pad(directs, ((0, 0), (stft.history, 2 * stft.size)))
+    spectra = stft.analyse(padded)[:, first : first + beam.shape[1]].transpose(2, 0, 1)
+    wanted, cosines = compared(beam, _wanted(beam, spectra, stft))
+    sizes = np.array([np.abs(beam), *np.sqrt(np.clip(powers, 0, None)), wanted]) * (
         0.6 / rms(wanted)
     )
     stored = np.concatenate([sizes.clip(0, 6e4), cosines[None]]).mT.astype(np.float16, order="C")

@@ -19,9 +19,9 @@ from functools import partial
 from typing import Any
 
 from rankdef_cli import __version__
-from rankdef_cli.api import Job
 from rankdef_cli.batch.jobs import Outcome, died, work
 from rankdef_cli.errors import RankdefError, Warn, explain, require
+from rankdef_cli.job import Job
 from rankdef_cli.settings import Settings
 
 _CONNECT_SECONDS = 10

@@ -5,13 +5,13 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import PurePath
 
-from rankdef_cli.api import Job, run_job
 from rankdef_cli.batch.entries import Entry, check_unique
 from rankdef_cli.engine.plan import check_causal, files_read
 from rankdef_cli.errors import RankdefError, Warnings, explain
 from rankdef_cli.io.audio.takes import expand
 from rankdef_cli.io.audio.tracks import check_apart, first_track
 from rankdef_cli.io.outputs import check_distinct
+from rankdef_cli.job import Job, run_job
 from rankdef_cli.settings import Settings
 
 SIDE_EXTENSIONS = {

@@ -14,8 +14,8 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from rankdef_cli.api import Job
 from rankdef_cli.batch.jobs import Outcome, died, work
+from rankdef_cli.job import Job
 from rankdef_cli.settings import Settings
 
 

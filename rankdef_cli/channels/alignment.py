@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rankdef_cli.channels.clock import Clock, Cut, cut_blocks
+from rankdef_cli.channels.clock import Clock, Cut, cut_pieces
 from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, near_one
 from rankdef_cli.dsp import delays
 from rankdef_cli.dsp.acoustics import SPEED_OF_SOUND
@@ -97,10 +97,11 @@ class Aligner:
     def clock(self, row: int) -> Clock:
         return self.clocks.get(row, Clock())
 
-    def lag(self, sample: int) -> int:
-        """How far before `sample` a later reading may have to go."""
-        earliest = min((clock.at(sample) for clock in self.clocks.values()), default=sample)
-        return round(max(sample - earliest, 0) + (REACH + 0.1) * self.rate)
+    def margins(self, sample: int) -> tuple[int, int]:
+        """The samples before and after `sample` to which a reading there may have to go."""
+        shifts = [0, *(clock.at(sample) - sample for clock in self.clocks.values())]
+        spare = (REACH + 0.1) * self.rate
+        return round(spare - min(shifts)), round(spare + max(shifts))
 
     def apply(self, cut: Cut, low: int, high: int) -> Array:
         samples = cut(slice(None), low, high)
@@ -119,7 +120,7 @@ class Aligner:
             return samples.copy()
 
         def cut(rows: slice, low: int, high: int) -> Array:
-            return cut_blocks([(start, samples)], rows, low, high)
+            return cut_pieces([(start, samples)], rows, low, high)
 
         shifts = [0, *(round(clock.at(start)) - start for clock in self.clocks.values())]
         low = start - min(shifts)

@@ -22,7 +22,7 @@ _SHORTEST = 0.002  # seconds
 Extents = dict[int, tuple[int, int]]  # the samples that a row has, where it lacks some at an edge
 
 
-class Block(Protocol):
+class Piece(Protocol):
     """As much of a (channels, samples) array as a Cut needs."""
 
     @property
@@ -32,14 +32,14 @@ class Block(Protocol):
     def __getitem__(self, index: tuple[slice, slice], /) -> Array: ...
 
 
-def cut_blocks(blocks: Sequence[tuple[int, Block]], rows: slice, low: int, high: int) -> Array:
-    """A Cut of blocks, which each come with their start, in order."""
-    last = blocks[-1][1]
+def cut_pieces(pieces: Sequence[tuple[int, Piece]], rows: slice, low: int, high: int) -> Array:
+    """A Cut of pieces, which each come with their start, in order."""
+    last = pieces[-1][1]
     result = np.zeros((len(range(last.shape[0])[rows]), high - low), last.dtype)
-    first = max(bisect_right(blocks, low, key=lambda one: one[0]) - 2, 0)  # neighbours may overlap
-    for start, block in islice(blocks, first, None):
-        if start < high and low < start + block.shape[1]:
-            part = block[rows, max(low - start, 0) : high - start]
+    first = max(bisect_right(pieces, low, key=lambda one: one[0]) - 2, 0)  # neighbours may overlap
+    for start, piece in islice(pieces, first, None):
+        if start < high and low < start + piece.shape[1]:
+            part = piece[rows, max(low - start, 0) : high - start]
             result[:, max(start - low, 0) :][:, : part.shape[1]] = part
     return result
 

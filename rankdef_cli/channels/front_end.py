@@ -20,10 +20,11 @@ from rankdef_cli.channels.copies import (
     processed_mixes,
 )
 from rankdef_cli.channels.groups import Grouper, Screen, clipped_share
-from rankdef_cli.channels.levels import ChannelMap, Leveller, spreads_of, unscaled
-from rankdef_cli.channels.loopback import LoopbackFinder
-from rankdef_cli.channels.missing import Expected, expected_speech, opens_with_speech
+from rankdef_cli.channels.levels import ChannelMap, Gains, spreads_of, unscaled
+from rankdef_cli.channels.loopback import Echo, LoopbackFinder
+from rankdef_cli.channels.missing import SpeechCheck, opens_with_speech, speech_check
 from rankdef_cli.channels.notes import DEAD, Notes
+from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.findings import ChannelFindings, named
@@ -38,32 +39,35 @@ class Prepared:
     samples: Array  # (rows, samples)
     clips: list[Array]  # the given noise, treated alike
     groups: list[ChannelMap]  # the main one first
-    lacking: Extents
-    expected: Expected | None
-    undecided: list[int]  # rows that are left out, and might yet hold speech of their own
+    lacking: Extents = field(default_factory=dict)
+    check: SpeechCheck | None = None
+    # For a causal run: the rows that are left out and might yet hold speech of their own, with the
+    # usual magnitude in each of their bins; and the filters that cancel a loopback.
+    watched: dict[int, Array] = field(default_factory=dict)
+    echo: Echo | None = None
 
 
-class Preparer:
+class FrontEnd:
     def __init__(
-        self, notes: Notes, mics: int, acoustic: float, workers: Workers, live: Stft | None = None
+        self, notes: Notes, mics: int, acoustic: float, workers: Workers, stft: Stft
     ) -> None:
         """The rows after the first `mics` were given as loopbacks.
 
-        A `live` stream, which has this STFT, can move no channel and look at no frame ahead.
+        A causal run can move no channel, and look at no frame of its `stft` ahead.
         """
         self._notes, self._mics, self._rate = notes, mics, notes.rate
-        self._live = live is not None
+        self._causal = causal = stft if notes.settings.live else None
         rows, settings = range(len(notes.channels)), notes.settings
         self._asked = {row for row in rows if notes.channels[row] == settings.reference}
         self._order = sorted(rows, key=lambda row: row not in self._asked)
-        self.aligner = Aligner(notes.rate, self._order, acoustic, workers, moves=not live)
+        self.aligner = Aligner(notes.rate, self._order, acoustic, workers, moves=not causal)
         self.loopbacks = LoopbackFinder(
             notes.rate,
             workers,
             list(rows[mics:]),
             settings.loopback is None,
             set(self._asked),
-            live,
+            causal,
         )
         self._grouper = Grouper(notes, min(self._asked, default=None))
 
@@ -75,7 +79,7 @@ class Preparer:
         noises = [self.aligner.clip(*clip) for clip in clips]
         lacking, dead = extents(samples, self._rate), dead_rows(samples)
         # A live stream cannot use a microphone that has died, however late in the window.
-        gone = dead_rows(samples[:, -round(_DYING * self._rate) :]) if self._live else []
+        gone = dead_rows(samples[:, -round(_DYING * self._rate) :]) if self._causal else []
         rows = [row for row in self._order if row not in dead]
         common = common_part(lacking, rows, high - low)
         safe = samples if recorded.unit == 1 else near_one(samples)[0]
@@ -108,7 +112,7 @@ class Preparer:
         self._note(samples, dead, copies, distorted, voices)
         if not groups and not voices:
             silent = self._grouper.in_silence(samples, self._mics)
-            return Prepared(samples, noises, [silent], {}, None, [])
+            return Prepared(samples, noises, [silent])
         maps = self._grouper.maps(groups + [[row] for row in voices], samples, coarse, copies)
         used = [row for group in groups for row in group]
         for row in {*used, *played} - set(voices):
@@ -121,13 +125,17 @@ class Preparer:
         def voiced_again(row: int) -> Array:  # from the recording, so that the samples can go
             return voiced_frames(clocks[row].read(cut, row, low, high), self._rate)
 
-        if self._live:
+        if self._causal:
             decided = {*used, *copies, *self.loopbacks.found, *self._grouper.faulty}
-            undecided = [row for row in range(self._mics) if row not in decided]
-            return Prepared(samples, noises, maps, lacking, None, undecided)
+            watched = {
+                row: np.sqrt(np.median(power(self._causal.analyse(latest)[..., 0]), axis=1))
+                for row in sorted(set(range(self._mics)) - decided)
+                for latest in [samples[row, None, -self._rate :].astype(float)]
+            }
+            return Prepared(samples, noises, maps, lacking, None, watched, self.loopbacks.echo)
         homes = self._to_be_heard(mics, maps)
-        expected = expected_speech(coarse, recorded, noises, homes, low, voiced_again)
-        return Prepared(samples, noises, maps, lacking, expected, [])
+        check = speech_check(coarse, recorded, noises, homes, low, voiced_again)
+        return Prepared(samples, noises, maps, lacking, check)
 
     def _note(
         self, samples: Array, dead: list[int], copies: Copies, distorted: Copies, voices: list[int]
@@ -166,22 +174,22 @@ class Preparer:
 
 
 @dataclass
-class Unchanged:
+class FixedArray:
     notes: Notes
     acoustic: float  # seconds of delay that the array can show
-    _leveller: Leveller = field(default_factory=Leveller)
+    _gains: Gains = field(default_factory=Gains)
 
     def choose(self, cut: Cut, low: int, high: int) -> ChannelMap:
         notes, samples = self.notes, cut(slice(None), low, high)
         dead = dead_rows(samples)
         if not (rows := [row for row in range(len(samples)) if row not in dead]):
-            return self._leveller.last or unscaled(samples, len(samples))
+            return self._gains.last or unscaled(samples, len(samples))
         for row in dead:
             notes.fault(row, DEAD)
         asked = [row for row in rows if notes.channels[row] == notes.settings.reference]
-        last = [row for row in rows if row == self._leveller.reference]
+        last = [row for row in rows if row == self._gains.reference]
         spreads = dict.fromkeys(rows, max(spreads_of(samples, rows).values()))
-        channels = self._leveller.map(spreads, [*asked, *last, *rows][0])
+        channels = self._gains.map(spreads, [*asked, *last, *rows][0])
         notes.groups([channels])
         return channels
 

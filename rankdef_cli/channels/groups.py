@@ -23,7 +23,7 @@ from rankdef_cli.channels.coarse import (
 from rankdef_cli.channels.copies import Copies
 from rankdef_cli.channels.levels import (
     ChannelMap,
-    Leveller,
+    Gains,
     first_sound_row,
     inherit,
     spreads_of,
@@ -175,7 +175,7 @@ class Grouper:
     notes: Notes
     reference: int | None  # the row that was asked for
     faulty: set[int] = field(default_factory=set)  # in the last window
-    _levellers: list[Leveller] = field(default_factory=list)
+    _gains: list[Gains] = field(default_factory=list)
     _spoken: list[set[int]] = field(default_factory=list)
 
     def groups(
@@ -232,18 +232,18 @@ class Grouper:
     def maps(
         self, groups: list[list[int]], samples: Array, coarse: Coarse, copies: Copies
     ) -> list[ChannelMap]:
-        for leveller in self._levellers:
-            leveller.note_copies(copies)
+        for gains in self._gains:
+            gains.note_copies(copies)
         maps = []
-        for group, leveller in zip(groups, inherit(self._levellers, groups), strict=True):
+        for group, gains in zip(groups, inherit(self._gains, groups), strict=True):
             fixed = [
-                row for one in (self.reference, leveller.reference) for row in group if row == one
+                row for one in (self.reference, gains.reference) for row in group if row == one
             ]
             reference = fixed[0] if fixed else first_sound_row(group, coarse)
-            level = leveller.map_live if self.notes.settings.live else leveller.map
+            level = gains.map_causal if self.notes.settings.live else gains.map
             maps.append(level(spreads_of(samples, group), reference))
         self.notes.groups(maps)
         return maps
 
     def in_silence(self, samples: Array, mics: int) -> ChannelMap:
-        return (self._levellers and self._levellers[0].last) or unscaled(samples, mics)
+        return (self._gains and self._gains[0].last) or unscaled(samples, mics)

@@ -63,7 +63,7 @@ def first_sound_row(rows: list[int], coarse: Coarse) -> int:
 
 
 @dataclass
-class Leveller:
+class Gains:
     """One group's. Its rows may change, and each keeps the gain that it was first given."""
 
     last: ChannelMap | None = None
@@ -85,7 +85,7 @@ class Leveller:
         self.last = ChannelMap(tuple(spreads), gains, list(spreads).index(reference), scale)
         return self.last
 
-    def map_live(self, spreads: dict[int, float], reference: int) -> ChannelMap:
+    def map_causal(self, spreads: dict[int, float], reference: int) -> ChannelMap:
         """A stream's first moments say little of a channel, so gains that prove wrong are set anew.
 
         For the same reason the output has the present reference's own level.
@@ -105,20 +105,20 @@ class Leveller:
                 self.gains.setdefault(original, self.gains[row] * abs(gain))
 
 
-def inherit(levellers: list[Leveller], groups: list[list[int]]) -> list[Leveller]:
+def inherit(known: list[Gains], groups: list[list[int]]) -> list[Gains]:
     """One for each group: that of its reference, else of most of its rows, else a new one.
 
-    `levellers` gains the new ones, and keeps those whose channels are silent for now.
+    `known` gains the new ones, and keeps those whose channels are silent for now.
     """
-    live, result = {row for group in groups for row in group}, []
+    present, result = {row for group in groups for row in group}, []
     for group in groups:
         heirs = [
             one
-            for one in levellers
-            if one.reference in group or (one.reference not in live and one.gains.keys() & group)
+            for one in known
+            if one.reference in group or (one.reference not in present and one.gains.keys() & group)
         ]
         for one in heirs:
-            levellers.remove(one)
-        result.append(max(heirs, key=lambda one: one.reference in group, default=Leveller()))
-    levellers[:0] = result
+            known.remove(one)
+        result.append(max(heirs, key=lambda one: one.reference in group, default=Gains()))
+    known[:0] = result
     return result

@@ -145,7 +145,7 @@ class LoopbackFinder:
     found: list[int] = field(default_factory=list)
     searching: bool = True
     _microphones: set[int] = field(default_factory=set)
-    live: Stft | None = None  # that of a stream, for which `echo` is then causal
+    causal: Stft | None = None  # that of a stream, for which `echo` is then causal
     echo: Echo | None = None
 
     def cancel(
@@ -168,7 +168,7 @@ class LoopbackFinder:
             mics = [row for row in rows if row not in played]
             if not played or not mics:
                 continue
-            stft, ahead = (self.live, 0) if self.live else (_stft(self.rate), AHEAD)
+            stft, ahead = (self.causal, 0) if self.causal else (_stft(self.rate), AHEAD)
             results, echo = cancelled(pieces, played, mics, stft, ahead, self.workers)
             if played is known or self._leaves_a_talker(pieces[0][new], results[0]):
                 self.found += [row for row in played if row not in known]
@@ -197,7 +197,7 @@ class LoopbackFinder:
         inside = on & (moving_mean(moving_mean(on, BLOCK) == 0, BLOCK + BLOCK // 2) == 0)
         if inside.sum() >= 2 * BLOCK:
             coarse = coarse.during(inside)
-        elif self.live:  # the next window will show more
+        elif self.causal:  # the next window will show more
             return []
         elif on.sum() >= BLOCK:
             coarse = coarse.during(on)

@@ -34,7 +34,7 @@ def _clear_cells(levels: Array, noise: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Expected:
+class SpeechCheck:
     """What the output should hold of one window. Arrays are (rows, bands, coarse frames)."""
 
     start: int  # the sample at which the frames start
@@ -76,14 +76,14 @@ def opens_with_speech(samples: Array, count: int, rate: int) -> bool:
     return is_speech(voiced_frames(samples, rate)[: count // coarse_stft(rate).hop])
 
 
-def expected_speech(
+def speech_check(
     coarse: Coarse,
     recorded: Coarse,
     noises: list[Array],
     homes: dict[int, ChannelMap],
     start: int,
     voiced: Callable[[int], Array],
-) -> Expected | None:
+) -> SpeechCheck | None:
     """For the rows in `homes`. `recorded` is `coarse` before any loopback was cancelled."""
     rate, sound = coarse.stft.rate, coarse.sound.T.copy()
     if not sound.any():
@@ -104,4 +104,4 @@ def expected_speech(
         # A channel with more gain than its reference has more noise too, by as much.
         gain = np.mean(floors[home.rows[home.reference]] - floors[row])
         levels[row] += min(gain + 20 * np.log10(home.gains[home.reference] * home.scale), 0)
-    return Expected(start, rate, levels, clear, voiced)
+    return SpeechCheck(start, rate, levels, clear, voiced)

@@ -76,9 +76,9 @@ def enhance_command(
     IN is an audio or video file, - for a pipe, or a quoted pattern of a take's mono and stereo
     files. OUT has IN's rate and length, in the format of its extension; - writes WAV to a pipe.
     """
-    from rankdef_cli.api import Job, run_job
     from rankdef_cli.io.outputs import check_distinct
     from rankdef_cli.io.text.config import config_path, load_settings
+    from rankdef_cli.job import Job, run_job
 
     settings = load_settings(config, **options)
     job = Job(source, target, dump_psd, report, plot, turns, split)

@@ -108,6 +108,24 @@ class MaximumLikelihood:
             blocking,
         )
 
+    @classmethod
+    def aimed(cls, aim: Array, response: Array, white: Array) -> "MaximumLikelihood":
+        """With no V, and cheap enough to design for every frame, as it needs no Q.
+
+        `white` is L⁻¹, `aim` is a = L⁻¹g at unit length, and `response`, (bins,), is 1 / |L⁻¹g|.
+        The N rows of (I - a aᴴ) L⁻¹ hold the same power as Q's last N-1.
+        """
+        (bins, mics), real = aim.shape, aim.real.dtype
+        along = aim.conj()[:, None] @ white
+        rotation = np.hstack([along * response[:, None, None], white - aim[..., None] * along])
+        shares = np.broadcast_to(
+            np.r_[0, np.full(mics, 1 / (mics - 1))].astype(real), (bins, mics + 1)
+        )
+        none = np.zeros((bins, 0), aim.dtype)
+        return cls(
+            rotation, none, power(response) + TINY, shares, none != 0, none[..., None], False
+        )
+
     def __call__(
         self, spectra: Array, band: slice, average: Average, with_noise: bool
     ) -> Estimates:

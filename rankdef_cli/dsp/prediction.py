@@ -41,7 +41,9 @@ def fit_predictor(
     return solution.conj().astype(spectra.dtype), gain
 
 
-def prediction_error(spectra: Array, predictor: Array, *, delay: int, start: int) -> Array:
+def prediction_error(
+    spectra: Array, predictor: Array, *, delay: int, start: int, out: Array | None = None
+) -> Array:
     """d for the frames from `start` on. A past that `spectra` does not hold counts as silence.
 
     predictor: (bins, taps * mics, mics). Returns (bins, frames - start, mics).
@@ -49,7 +51,7 @@ def prediction_error(spectra: Array, predictor: Array, *, delay: int, start: int
     bins, count, mics = spectra[:, start:].shape
     taps = predictor.shape[1] // mics
     if not taps:
-        return spectra[:, start:]
+        return np.positive(spectra[:, start:], out=out)
     rounds, sets, first = -(-count // taps), min(taps, count), start - delay - taps + 1
     needed = rounds * taps + sets - 1
     past = spectra[:, max(first, 0) : max(first + needed, 0)]
@@ -61,4 +63,4 @@ def prediction_error(spectra: Array, predictor: Array, *, delay: int, start: int
     pasts = as_strided(past, (bins, sets, rounds, taps * mics), (across, frame, taps * frame, item))
     predicted = np.empty((bins, rounds, sets, mics), spectra.dtype)
     np.matmul(pasts, predictor[:, None], out=predicted.swapaxes(1, 2))
-    return np.asarray(np.subtract(spectra[:, start:], predicted.reshape(bins, -1, mics)[:, :count]))
+    return np.subtract(spectra[:, start:], predicted.reshape(bins, -1, mics)[:, :count], out=out)

@@ -1,137 +1,105 @@
-"""A recording's samples by frame number, read on demand and let go when used."""
+"""A recording's samples by frame number, from when they arrive until they are used."""
 
+import copy
 import tempfile
+import threading
 import weakref
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from rankdef_cli.channels.clock import Block, cut_blocks
+from rankdef_cli.channels.clock import Piece, cut_pieces
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 
-BLOCK_FRAMES = 32  # read at a time: the delay of a live pipe, against Python's cost for each block
-_IN_MEMORY = 1e6  # bytes in a block, from which it waits on disk: 16 channels at 48 kHz
+LARGE = 1e6  # bytes in a piece, from which it waits on disk: 16 channels at 48 kHz
+_FILE_BYTES = 32e6
 
 
-@dataclass(frozen=True)
-class NoiseClip:
-    """Noise alone, (mics, samples), and where it starts if it is from the recording."""
+class _File:
+    """A temporary file, which goes with the last piece in it."""
 
-    samples: Array
-    start: int | None = None
+    def __init__(self) -> None:
+        self.size, self._lock = 0, threading.Lock()
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
 
+    def append(self, values: Array) -> None:
+        with self._lock:
+            self._file.seek(self.size)
+            self.size += self._file.write(np.ascontiguousarray(values).data)
 
-def read_ahead(
-    blocks: Iterator[Array], spans: Sequence[tuple[int, int]]
-) -> tuple[list[NoiseClip], Iterator[Array]]:
-    """The samples of each span, and the blocks again.
-
-    What comes before waits on disk, as a pipe cannot rewind.
-    """
-    if not spans:
-        return [], blocks
-    spool = tempfile.TemporaryFile()  # noqa: SIM115
-    pieces: list[list[Array]] = [[] for _ in spans]
-    position = count = 0
-    try:
-        for block in blocks:
-            np.save(spool, block)
-            for piece, (start, stop) in zip(pieces, spans, strict=True):
-                if start < position + block.shape[1] and position < stop:
-                    piece.append(block[:, max(start - position, 0) : stop - position])
-            position, count = position + block.shape[1], count + 1
-            if position >= max(stop for _, stop in spans):
-                break
-    except BaseException:
-        spool.close()
-        raise
-
-    def replay() -> Iterator[Array]:
-        with spool:
-            spool.seek(0)
-            yield from (np.load(spool) for _ in range(count))
-        yield from blocks
-
-    return [
-        NoiseClip(np.hstack(piece), span[0])
-        for piece, span in zip(pieces, spans, strict=True)
-        if piece
-    ], replay()
+    def read(self, start: int, count: int) -> bytes:
+        with self._lock:
+            self._file.seek(start)
+            return self._file.read(count)
 
 
 class _OnDisk:
-    """A (mics, samples) block in a temporary file, which goes when this does."""
+    """A (rows, samples) piece in a _File."""
 
-    def __init__(self, block: Array) -> None:
-        self.shape, self.dtype = block.shape, block.dtype
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self._file.write(np.ascontiguousarray(block).data)
+    def __init__(self, piece: Array, file: _File) -> None:
+        self.shape, self.dtype, self._file, self._start = piece.shape, piece.dtype, file, file.size
+        file.append(piece)
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
         rows, size = range(self.shape[0])[index[0]], self.shape[1] * self.dtype.itemsize
-        self._file.seek(rows.start * size)
-        values = np.frombuffer(self._file.read(len(rows) * size), self.dtype)
-        return values.reshape(len(rows), -1)[:, index[1]]
+        data = self._file.read(self._start + rows.start * size, len(rows) * size)
+        return np.frombuffer(data, self.dtype).reshape(len(rows), -1)[:, index[1]]
 
 
 class SampleBuffer:
     """Silence lies before the first sample and after the last, so that edge frames are whole."""
 
-    def __init__(
-        self, blocks: Iterator[Array], mics: int, stft: Stft, *, spool: bool = False
-    ) -> None:
-        """With `spool`, large blocks wait on disk."""
-        self._spool = spool
-        self.stft, self.mics = stft, mics
-        self.length = 0  # samples read so far
+    def __init__(self, stft: Stft, *, spools: bool = False) -> None:
+        """If it `spools`, large pieces wait on disk."""
+        self.stft, self._spools = stft, spools
+        self.length = 0  # samples so far
         self.ended = False
-        self.lag = 0  # samples kept before those released, for channels that are out of step
-        self._blocks = blocks
-        self._held: deque[tuple[int, Block]] = deque()
+        self._held: deque[tuple[int, Piece]] = deque()
+        self._file: _File | None = None
 
-    def reach(self, frame: int) -> int:
-        """Read until the frames before `frame` are whole.
-
-        Returns it, or the end if that is sooner.
-        """
-        while not self.ended and self.length < frame * self.stft.hop:
-            block = next(self._blocks, None)
-            self.ended = block is None
-            if block is not None:
-                small = not self._spool or block.nbytes < _IN_MEMORY
-                self._held.append((self.length, block if small else _OnDisk(block)))
-                self.length += block.shape[1]
-        return min(frame, self.end) if self.ended else frame
+    def push(self, piece: Array, *, for_long: bool = False) -> None:
+        """(rows, samples). One that will wait `for_long` does so on disk."""
+        stored: Piece = piece
+        if for_long or (self._spools and piece.nbytes >= LARGE):
+            # Files grow with the backlog, or a long one would need more than may be open.
+            most = _FILE_BYTES + for_long * len(self._held) * piece.nbytes / 8
+            self._file = self._file if self._file and self._file.size < most else _File()
+            stored = _OnDisk(piece, self._file)
+        self._held.append((self.length, stored))
+        self.length += piece.shape[1]
 
     @property
-    def end(self) -> int:
-        """The number of frames, once the recording has ended."""
-        return -(-(self.length + self.stft.history) // self.stft.hop)
+    def frames(self) -> int:
+        """How many are whole. Once the recording has ended, that is all that hold any of it."""
+        hop = self.stft.hop
+        return -(-(self.length + self.stft.history) // hop) if self.ended else self.length // hop
 
     def span(self, first: int, stop: int) -> tuple[int, int]:
         """The samples that these frames cover."""
         return first * self.stft.hop - self.stft.history, stop * self.stft.hop
 
+    def heard(self, first: int, stop: int) -> tuple[int, int]:
+        """Those of them that lie in the recording."""
+        low, high = self.span(first, stop)
+        return max(low, 0), min(high, self.length)
+
     def samples(self, first: int, stop: int) -> Array:
-        """A copy of the samples of these frames. Returns (mics, samples)."""
+        """A copy of the samples of these frames. Returns (rows, samples)."""
         return self.cut(slice(None), *self.span(first, stop))
 
     def cut(self, rows: slice, low: int, high: int) -> Array:
-        """A copy of the samples from `low` to `high`, which are read if need be."""
-        self.reach(-(-high // self.stft.hop))
-        return cut_blocks(self._held, rows, low, high)
+        """A copy of the samples from `low` to `high`."""
+        return cut_pieces(self._held, rows, low, high)
 
     def so_far(self) -> "SampleBuffer":
         """What is held now, for another thread to read while this one goes on."""
-        copy = SampleBuffer(iter(()), self.mics, self.stft)
-        copy.length, copy.ended, copy._held = self.length, True, self._held.copy()
-        return copy
+        snapshot = copy.copy(self)
+        snapshot._held = self._held.copy()
+        return snapshot
 
     def release(self, frame: int) -> None:
         """Frames before this one will not be asked for again."""
-        while len(self._held) > 1 and self._held[1][0] <= self.span(frame, frame)[0] - self.lag:
+        while len(self._held) > 1 and self._held[1][0] <= self.span(frame, frame)[0]:
             self._held.popleft()

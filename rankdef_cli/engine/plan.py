@@ -11,19 +11,20 @@ import numpy as np
 
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.errors import RankdefError, RecordingError, SettingsError, Warn
-from rankdef_cli.io.audio.reading import open_source
+from rankdef_cli.errors import RecordingError, SettingsError
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.takes import Take, expand
-from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.text.geometry import load_geometry
+from rankdef_cli.model.geometry import Locator
 from rankdef_cli.parallel import bands_of, cores
 from rankdef_cli.settings import Settings
 
 MIN_SECONDS = 0.5
 _SPEECH_TOP = 16000.0  # Hz; a learned Model ends here
 _MIN_FRAME_LENGTHS = 8
-_FRAMES_AT_ONCE = 480  # the most that the filter takes
+# Frames that are gathered from the input at a time, which is a pipe's delay in `paper`, and the
+# most that are filtered at a time. A power of two would make their rows collide in the cache.
+GATHERED, BLOCK_FRAMES = 32, 480
 _BASE_BYTES = 200e6  # Python, its libraries and a window
 _HINDSIGHT = {
     **dict.fromkeys(("split", "turns"), "a talker is known only seconds after they begin"),
@@ -33,10 +34,21 @@ _HINDSIGHT = {
 
 @dataclass(frozen=True)
 class Plan:
+    settings: Settings
     stft: Stft
+    channel_count: int  # of the recording
+    length: int | None  # its samples, where that is known ahead
+    piped: bool  # it may be arriving in real time
     channels: tuple[int, ...]  # counted from 1
     positions: Array | None  # of those channels, about the array's centre
-    loopbacks: tuple[int, ...] = ()  # that were given, and are not among `channels`
+    loopbacks: tuple[int, ...]  # that were given, and are not among `channels`
+    psds: bool  # a dump or a plot will want the noise's PSD matrices
+
+    @property
+    def locator(self) -> Locator | None:
+        if self.positions is None:
+            return None
+        return Locator(self.positions, self.stft.frequencies, self.settings)
 
     @property
     def rows(self) -> tuple[int, ...]:
@@ -45,8 +57,8 @@ class Plan:
 
 
 def files_read(source: Take, settings: Settings) -> list[str]:
-    noise = expand(settings.noise_file) if settings.noise_file else []
-    return [*expand(source), *noise, *filter(None, [settings.array])]
+    array, noise = (x if type(x) is str else None for x in (settings.array, settings.noise_file))
+    return [*expand(source), *(expand(noise) if noise else []), *filter(None, [array])]
 
 
 def check_causal(settings: Settings, **asked: object) -> None:
@@ -60,7 +72,7 @@ def check_causal(settings: Settings, **asked: object) -> None:
 
 
 def make_plan(source: Source, settings: Settings, *, psds: bool = False) -> Plan:
-    """`psds` says that a dump or a plot will want the noise's PSD matrices."""
+    """None of the `source` is read."""
     channels, loopbacks = settings.channels, settings.loopback or ()
     for flag, listed in (("channels", channels), ("loopback", loopbacks)):
         if listed and max(listed) > source.channels:
@@ -86,21 +98,30 @@ def make_plan(source: Source, settings: Settings, *, psds: bool = False) -> Plan
     stft = Stft.design(source.rate, settings.frame_ms, settings.overlap)
     if settings.model == "learned" and source.rate > 2 * _SPEECH_TOP:
         stft = replace(stft, top=_SPEECH_TOP)
-    plan = Plan(stft, channels, positions, loopbacks)
+    plan = Plan(
+        settings,
+        stft,
+        source.channels,
+        source.length,
+        source.piped,
+        channels,
+        positions,
+        loopbacks,
+        psds,
+    )
     if source.length is not None:
-        check_length(source.length, plan.stft, settings)
-    _check_rank_fits(source, plan, settings, psds)
+        check_length(source.length, plan)
+    _check_rank_fits(plan)
     return plan
 
 
-def _check_rank_fits(source: Source, plan: Plan, settings: Settings, psds: bool) -> None:
+def _check_rank_fits(plan: Plan) -> None:
     """A rank T costs a T x T matrix in every cell."""
+    settings, psds = plan.settings, plan.psds
     if not settings.rank or settings.rank <= 2 or settings.estimator.endswith("ls"):
         return
     bins = len(plan.stft.frequencies)
-    frames = _FRAMES_AT_ONCE
-    if source.length:
-        frames = min(frames, source.length // plan.stft.hop)
+    frames = min(BLOCK_FRAMES, plan.length // plan.stft.hop) if plan.length else BLOCK_FRAMES
     bands = bands_of(slice(0, bins), frames * len(plan.channels))
     busy = sum(x.stop - x.start for x in bands[: settings.threads or cores()])  # bins at a time
 
@@ -143,7 +164,8 @@ def _place(
     )
 
 
-def check_length(samples: int, stft: Stft, settings: Settings) -> None:
+def check_length(samples: int, plan: Plan) -> None:
+    stft, settings = plan.stft, plan.settings
     seconds, needed = (
         samples / stft.rate,
         max(MIN_SECONDS, _MIN_FRAME_LENGTHS * stft.size / stft.rate),
@@ -167,25 +189,6 @@ def check_length(samples: int, stft: Stft, settings: Settings) -> None:
                 f"--noise {start:g}:{stop:g} runs past the end ({seconds:.2f} s); "
                 "give times in seconds within it"
             )
-
-
-def read_noise_file(
-    name: str, source: Source, plan: Plan, seconds: float, raw: Raw | None, warn: Warn
-) -> Array:
-    """Its first `seconds` of sound, (mics, samples)."""
-    with open_source(name, warn, raw) as noise:
-        if (noise.rate, noise.channels) != (source.rate, source.channels):
-            raise RankdefError(
-                f"{name}: {noise.channels} channels at {noise.rate} Hz, but {source.name} has "
-                f"{source.channels} at {source.rate} Hz; record the noise with the same setup"
-            )
-        blocks = (block for block in noise.blocks(noise.rate // 4) if block.any())
-        kept = [block for _, block in zip(range(round(4 * seconds)), blocks, strict=False)]
-    if sum(map(len, kept)) < 2 * plan.stft.size:
-        raise RankdefError(
-            f"{name}: silent or too short to learn the noise from; record about a second of it"
-        )
-    return np.concatenate(kept).T[[channel - 1 for channel in plan.rows]]
 
 
 def memory_limit() -> float:

@@ -1,50 +1,91 @@
-"""The network as the postfilter of a beam."""
-
-from typing import NamedTuple
+"""The gain for each cell of a beam: a Wiener gain by a rule, or the network's mask."""
 
 import numpy as np
 
+from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.dsp.estimators import Estimates
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.dsp.wiener import direct_gain
+from rankdef_cli.dsp.wiener import band_gain, decision_directed_gain, direct_gain, discount_leakage
+from rankdef_cli.filters.block import Block
+from rankdef_cli.model.model import Model
 from rankdef_cli.network.features import grid_for
 from rankdef_cli.network.layers import Network
+from rankdef_cli.settings import Settings
 
+_BAND = 1200.0  # Hz over which a learned Model's Wiener gain pools the SNR
 _SAY, _MOST_SAY = 3.0, 0.6  # the Wiener gain's share of the log gain: times the mask, and at most
 
 
-class Clues(NamedTuple):
-    """What one microphone could not tell the network. Each is a power, (bins, frames or 1)."""
+class WienerGain:
+    """By the settings' rule. The network starts from the decision-directed one."""
 
-    reference: Array  # the reference microphone's
-    speech_psd: Array  # φ_S
-    residual_psd: Array  # φ_RE
-    noise_psd: Array  # the beam's in the pauses
+    def __init__(self, stft: Stft, settings: Settings) -> None:
+        self._settings, self._band = settings, round(_BAND * stft.size / stft.rate)
+        self._previous_snr = np.zeros(len(stft.frequencies), np.float32)
+
+    def __call__(
+        self, model: Model, beam: Array, speech: Array, residual: Array, noise_psd: Array
+    ) -> Array:
+        """For the next frames of a beam, given φ_S, φ_RE and its noise in the pauses."""
+        settings = self._settings
+        floor = max(10 ** (settings.gain_floor / 20), model.least_gain)
+        if settings.postfilter == "none":
+            return np.ones_like(residual)
+        if model.idle:
+            return np.full_like(residual, floor)
+        if settings.postfilter == "direct":
+            return direct_gain(speech, residual, floor=floor)
+        beam, learned = power(beam), settings.model == "learned"
+        if learned:
+            residual = discount_leakage(residual, speech, noise_psd)
+        gain, self._previous_snr = decision_directed_gain(
+            beam, residual, self._previous_snr, beta=settings.beta, floor=floor
+        )
+        return band_gain(gain, beam / residual, width=self._band, floor=floor) if learned else gain
 
 
-class NetworkPostfilter:
-    """For one group of `mics` microphones. It outlasts their Models."""
+def clues(block: Block, estimates: Estimates, noise_psd: Array) -> list[Array]:
+    """The powers that tell the network what one microphone could not."""
+    return [power(block.reference), estimates.speech_psd, estimates.residual_psd, noise_psd]
 
-    def __init__(self, stft: Stft, mics: int, floor_db: float, *, causal: bool = False) -> None:
-        self._network, self._floor = Network(stft, causal=causal), 10 ** (floor_db / 20)
-        self._top, self._spatial = len(grid_for(stft).bands), mics > 1
 
-    def __call__(self, beam: Array, wiener: Array, clues: Clues) -> Array:
-        """The gain for the next frames, given the `wiener` gain for them. All are (bins, frames).
+class Postfilter:
+    """For one group of channels. It outlasts their Models."""
 
-        The network says what is a voice. In the cells that it keeps, an array's Wiener gain is as
-        good a judge of how much, and their errors differ, so the two are averaged.
-        """
-        powers = power(beam)
-        mask, _ = self._network(powers, clues if self._spatial else ())
-        if len(mask) > (top := self._top):
+    def __init__(self, stft: Stft, settings: Settings) -> None:
+        self._stft, self._settings, self._wiener = stft, settings, WienerGain(stft, settings)
+        self._network: Network | None = None
+        self._channels: ChannelMap | None = None
+
+    def __call__(self, block: Block, estimates: Estimates, noise_psd: Array) -> Array:
+        """All are (bins, frames). `noise_psd` is the beam's in the pauses."""
+        settings, model = self._settings, block.model
+        psds = estimates.speech_psd, estimates.residual_psd, noise_psd
+        wiener = self._wiener(model, estimates.beam, *psds)
+        if settings.postfilter != "network":
+            return wiener
+        if not self._network or block.channels != self._channels:  # the level is another
+            self._network, self._channels = (
+                Network(self._stft, causal=settings.live),
+                block.channels,
+            )
+        powers, spatial = power(estimates.beam), len(block.channels.rows) > 1
+        mask, _ = self._network(powers, clues(block, estimates, noise_psd) if spatial else ())
+        if len(mask) > (top := len(grid_for(self._stft).bands)):
             # Treble is kept as far as φ_S shows, while the octave below it holds a voice.
             octave, above = slice(top // 2, top), slice(top, None)
             kept = (powers[octave] * mask[octave] ** 2).sum(0) / (powers[octave].sum(0) + TINY)
-            shown = direct_gain(clues.speech_psd[above], clues.residual_psd[above], floor=0)
+            shown = direct_gain(psds[0][above], psds[1][above], floor=0)
             np.fmax(mask[above], np.minimum(shown**2, np.sqrt(kept)), out=mask[above])
-        if self._spatial:
+        if spatial:
             mask *= np.exp(np.minimum(_SAY * mask, _MOST_SAY) * np.log(wiener / (mask + 1e-6)))
-        gain: Array = np.maximum(mask, self._floor, out=mask)
-        return gain
+        gain: Array = np.maximum(mask, 10 ** (settings.gain_floor / 20), out=mask)
+        if block.voices:
+            # A beam that misses its talker dulls them, so what was heard before it counts too.
+            gain = np.maximum(gain, np.minimum(wiener, block.voices.cells))
+        elif not settings.live:  # when in doubt, keep it
+            gain = np.maximum(gain, np.sqrt(gain * wiener))
+        # The network keeps any voice, so where some are unwanted the Wiener gain has the lead.
+        return np.minimum(2 * gain, wiener) if model.idle or model.unwanted_voices else gain

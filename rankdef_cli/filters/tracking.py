@@ -1,29 +1,42 @@
-"""Somewhere new: a place whose steering vector is the direction of the last moments' onsets.
+"""The beamformer of a live stream, whose Model is from the past and may not know a talker.
 
-Onsets that it does not explain wipe its memory. Its steering vector is then the newest frame
-itself, whose beam is the reference microphone, and it sharpens as the talker goes on.
+So it has one more place, somewhere new, in the direction of the last moments' onsets. Onsets that
+this place does not explain wipe its memory. Its steering vector is then the newest frame itself,
+whose beam is the reference microphone, and it sharpens as the talker goes on.
 
 Vectors z are whitened, so that the noise has a power of 1 in each dimension.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, energy, matvec
+from rankdef_cli.dsp.estimators import Estimates, MaximumLikelihood
+from rankdef_cli.dsp.linalg import TINY, adjoint, as_real, energy, matvec, power, real_form
+from rankdef_cli.dsp.mixture import cell_weights, likelihood_ratios
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.filters.beamformer import Beamformer
+from rankdef_cli.model.activity import Running, fit_activity, frame_shares, turn_holders
+from rankdef_cli.model.places import RECENT, onset_weights
+from rankdef_cli.model.renewal import Learned
+from rankdef_cli.model.window import VOICE_BAND
+from rankdef_cli.parallel import Workers
+from rankdef_cli.settings import Settings
 
 _MEMORY = 1.0  # seconds
 _WIPE = 20.0  # the log of the factor by which onsets in every cell, all unexplained, shrink it
 _EXPLAINED = 0.6  # the fit that a talker's onsets reach with their own place, from 0 by chance
 _SUSTAINED = 0.05  # the weight of a cell that is no onset
 _FLATTENING = 0.3  # the power of its energy that a cell's weight is divided by
-
-
-def onset_weights(powers: Array, before: Array) -> Array:
-    """How surely each cell is a sound's first moment, which is its direct path. Noise is 1."""
-    threshold = 2 * np.maximum(before, 1.5)
-    return np.asarray(1 - threshold / np.maximum(powers, threshold))
+_SURPRISE = 0.045  # seconds that the share of unexplained onsets is averaged over...
+_NEW_ONSETS = 3.0  # ...and the tracked place's activity for each such share
+_ANYBODY = 0.02  # added to each activity before EM, so that any place can start
+_LEVELS = 0.1  # seconds that the microphones' levels are averaged over
+_NEARER = 4.0  # times the reference's power and SNR, by which another microphone leads it
+_OWN = 0.45  # the share of its sound in which it must lead; by chance, that is 0.3
 
 
 def surprise(cosines: Array, onsets: Array, mics: int) -> Array:
@@ -38,10 +51,15 @@ class Tracker:
 
     scatter: Array  # Σ w y yᴴ, (bins, N, N)
     steering: Array  # (bins, N)
+    recent: Array  # each bin's whitened power, (bins,)
+    levels: Array  # of each microphone where it leads the reference, and in all cells, (2, N)
 
     @classmethod
     def new(cls, bins: int, mics: int) -> "Tracker":
-        return cls(np.zeros((bins, mics, mics), np.complex64), np.ones((bins, mics), np.complex64))
+        steering, recent = np.ones((bins, mics), np.complex64), np.ones(bins, np.float32)
+        return cls(
+            np.zeros((bins, mics, mics), np.complex64), steering, recent, np.zeros((2, mics))
+        )
 
     def aim(self, whitener: Array) -> tuple[Array, Array]:
         """The whitened steering vector at unit length, and the length that it had."""
@@ -70,3 +88,126 @@ class Tracker:
         steering = matvec(self.scatter, beamformer)
         largest = np.asfortranarray(np.abs(steering)).max(1, keepdims=True)
         self.steering = steering * (1 / (largest + TINY)) + 1e-4
+
+
+class TrackingBeamformer(Beamformer):
+    """It finds each place's share as the frames arrive. The tracked place comes last."""
+
+    def __init__(self, learned: Learned, stft: Stft, settings: Settings) -> None:
+        super().__init__(model := learned.fit.model, settings, Workers(), psds=False)
+        self.band = slice(*np.searchsorted(stft.frequencies, VOICE_BAND))
+        self.array_gain, self._stft = min(model.array_gain, _NEARER), stft
+        noise = np.vecdot(self._whitener, self._whitener @ model.noise_covariance).real.mean(1)
+        self._whitener /= np.sqrt(np.maximum(noise, 1e-12))[:, None, None].astype(np.float32)
+        self._whiten = real_form(self._whitener.mT, self._whitener.dtype)
+        self._unwhiten = np.ascontiguousarray(adjoint(self._whitener))
+        self._project = real_form(self._aims.conj().transpose(1, 2, 0), self._whitener.dtype)
+        self._estimators.append(self._estimators[0])
+        self.noise_psds = np.vstack([self.noise_psds, self.noise_psds[0]])
+        # Once the talker at --doa has been learned, nobody new is let through.
+        origin, channels = learned.origin, learned.channels
+        self._beliefs = np.r_[origin.beliefs[origin.talkers], not origin.aimed].astype(np.float32)
+        heard = np.einsum("bii->bi", model.noise_covariance[self.band]).real + TINY
+        self._colour = (heard.mean(1) ** -0.5).astype(np.float32)
+        noises, reference = self._colour**2 @ heard, model.reference
+        self._gains = np.divide(channels.gains, channels.gains[reference], dtype="f4")
+        # A gain changes only the level, and a noise nearby only the SNR. A talker changes both.
+        margins = np.sqrt(_NEARER * np.maximum(self._gains**2, noises / noises[reference]))
+        self._margins = margins.astype(np.float32)
+        self.reset()
+
+    def reset(self) -> None:
+        super().reset()
+        self.holder, self._surprise, self._mean = 0, 0.0, Running()
+        self._activity = np.full((len(self._beliefs), 1), 0.5 / len(self._beliefs), np.float32)
+        self._tracker = Tracker.new(*self.model.steering.shape[1:])
+        self._aim = self._tracker.aim(self._whitener)[0]
+
+    def follow(self, earlier: "TrackingBeamformer") -> None:
+        """Take over from that of the same channels."""
+        if earlier is not self:
+            self._tracker = earlier._tracker
+            self._aim = self._tracker.aim(self._whitener)[0]
+
+    def cell_weights(self, error: Array, shares: Array) -> dict[int, Array]:
+        """The tracker takes these frames in."""
+        (bins, count, mics), tracker, band = error.shape, self._tracker, self.band
+        if mics == 1:
+            return super().cell_weights(error, shares)
+        whitened = as_real(error) @ self._whiten
+        # Bins are innermost in memory from here on, as numpy is slow over an axis of two frames.
+        projections = np.empty((len(self._beliefs), count, bins), error.dtype).mT
+        projections[:-1] = (whitened @ self._project).view(error.dtype).transpose(2, 0, 1)
+        projections[-1] = np.vecdot(self._aim[:, None], whitened.view(error.dtype))
+        energies = np.asfortranarray(energy(whitened) + TINY)
+        cosines, powers, seconds = (
+            power(projections) / energies,
+            energies / mics,
+            count / self._stft.frame_rate,
+        )
+
+        onsets = onset_weights(powers, tracker.recent[:, None])
+        tracker.recent += _step(seconds, RECENT) * (powers.mean(1) - tracker.recent)
+        unexplained = surprise(cosines[:, band], onsets[band], mics)
+        weights, own = matvec(self._unwhiten, self._aim), float(unexplained[-1])
+        tracker.update(error, powers, onsets, weights, seconds=seconds, unexplained=own)
+        self._aim, length = tracker.aim(self._whitener)
+        response = (self._heard(error, seconds) / length[:, 0]).astype(error.dtype)
+
+        shares = self._shares(cosines[:, band], unexplained, mics, seconds)
+        places = np.flatnonzero(shares).tolist()
+        if shares[-1]:
+            self._estimators[-1] = MaximumLikelihood.aimed(self._aim, response, self._whitener)
+            self.noise_psds[-1] = power(response) + TINY
+        # The averages of a place that has been silent would tell of its last word.
+        self._averages = {place: x for place, x in self._averages.items() if place in places}
+        weights = cell_weights(cosines[places], np.ones(1, np.float32), shares[places])
+        return dict(zip(places, weights, strict=True))
+
+    def __call__(self, error: Array, weights: Mapping[int, Array]) -> tuple[Estimates, Array]:
+        """The tracker has seen these frames, and so leaves less off its beam than the noise."""
+        found, noise = super().__call__(error, weights)
+        missed = np.maximum(noise - found.residual_psd, 0)
+        psds = {
+            "residual_psd": found.residual_psd + missed,
+            "speech_psd": found.speech_psd - missed,
+        }
+        return replace(found, **psds), noise
+
+    def _shares(self, cosines: Array, unexplained: Array, mics: int, seconds: float) -> Array:
+        """Each place's of the whole block, (K + 1, 1). Onsets that none explains are the last's."""
+        self._mean.advance(seconds)
+        cells = cosines.mT.reshape(len(cosines), -1, 1)
+        ratios = likelihood_ratios(cells, np.ones(1, np.float32), mics)
+        self._activity = fit_activity(ratios, self._activity + _ANYBODY, 1, self._mean)
+        least = float(unexplained[self._beliefs > 0].min())
+        self._surprise += _step(seconds, _SURPRISE) * (least - self._surprise)
+        activity = self._activity.copy()
+        activity[-1] += _NEW_ONSETS * self._surprise
+        activity *= self._beliefs[:, None]
+        self.holder = int(turn_holders(activity[:-1], self._mean)[0])
+        return frame_shares(activity, self._mean)
+
+    def _heard(self, error: Array, seconds: float) -> Array:
+        """The tracked place at the reference microphone, or at one that hears it far better.
+
+        Each bin has its choice, as two who speak into microphones of their own may do so at once.
+        """
+        tracker, steering, reference = self._tracker, self._tracker.steering, self.model.reference
+        if self._settings.reference is not None:
+            return steering[:, reference]
+        sizes = np.abs(error[self.band]) * self._colour[:, None, None]
+        leading = sizes * (sizes > sizes[..., reference, None] * self._margins)
+        latest = np.einsum("kbfn->kn", [leading, sizes])
+        tracker.levels += _step(seconds, _LEVELS) * (latest - tracker.levels)
+        near = tracker.levels[0] > _OWN * tracker.levels[1]
+        if not near.any():
+            return steering[:, reference]
+        near[reference] = True
+        best = (np.abs(steering) * near / self._margins).argmax(1)
+        return np.asarray(steering[np.arange(len(best)), best] / self._gains[best])
+
+
+def _step(seconds: float, memory: float) -> float:
+    """How far a running mean moves in so many `seconds`."""
+    return 1 - math.exp(-seconds / memory)

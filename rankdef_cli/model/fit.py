@@ -8,10 +8,11 @@ import numpy as np
 from rankdef_cli.dsp.linalg import TINY, covariance, energy, loaded, matvec, power, raised
 from rankdef_cli.dsp.smoothing import runs
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.model.model import Model, Predictor
-from rankdef_cli.model.passes import Task, in_rotation, schedule
-from rankdef_cli.model.places import active_frames, turn_holders
-from rankdef_cli.model.predictor import Predictors, learn_predictor, reach, turn_errors
+from rankdef_cli.model.activity import centred, turn_holders
+from rankdef_cli.model.model import Model, Predictor, Predictors
+from rankdef_cli.model.passes import Task, passes
+from rankdef_cli.model.places import active_frames
+from rankdef_cli.model.predictor import learn_predictor, reach, turn_errors
 from rankdef_cli.model.rounds import (
     cell_shares,
     find_presence,
@@ -22,7 +23,7 @@ from rankdef_cli.model.rounds import (
     whiten,
     whiten_by,
 )
-from rankdef_cli.model.search import Sources
+from rankdef_cli.model.search import Mixture
 from rankdef_cli.model.steering import noise_basis, scaled_steering, trust
 from rankdef_cli.model.untrained import presence_by_level
 from rankdef_cli.model.window import Window
@@ -41,6 +42,8 @@ _NO_PAST_LOADING = 1e-3
 _UNHEARD = 0.03  # the weight in Γ of noises that the pauses lack, for their reverberation
 _BETWEEN = 0.5  # the weight in Γ of a cell of noise alone that lies in no pause
 _UNMASKED = 0.03  # the weight in a steering vector of a cell that the network takes for noise
+# A live stream's seconds, and the Wiener gain's floor: so short a window may have no true pause.
+_GENTLE = ((0.25, 3.0), (0.5, 0.0))
 _COPIES = 32  # of a matrix in single precision, that finding V costs
 _RAW_FRAMES = 200  # of the pauses, for their covariance before prediction
 _INAUDIBLE = 38.0  # dB under the speech, at which noise need go no lower
@@ -65,31 +68,27 @@ class _Band(NamedTuple):
 
 def fit_model(
     window: Window,
-    sources: Sources,
+    mixture: Mixture,
     settings: Settings,
     workers: Workers,
     inherited: Predictors,
-    step: int = 0,
+    age: int,
 ) -> Fit:
-    """`inherited` are predictors from an earlier Model, for the same talkers.
-
-    Models that come in quick succession count each `step`, and share the fitting between them.
-    """
+    """`inherited` are the predictors of an earlier Model, which `age` Models have handed on."""
     stft, (bins, count, mics) = window.stft, window.spectra.shape
-    activity, talkers = sources.activity, sources.talkers
-    closeness, settings = _caution(window, sources, settings)
-    pauses = window.predictable(sources.pauses, reach(stft, mics, settings))
+    activity, talkers = mixture.activity, mixture.talkers
+    closeness, settings = _caution(window, mixture, settings)
+    pauses = window.predictable(mixture.pauses, reach(stft, mics, settings))
     predictable = window.whole_past(reach(stft, mics, settings)) & ~window.held
-    beliefs = sources.beliefs[talkers, None] + 1e-6
-    holders = turn_holders(activity[talkers] * beliefs, stft)
-    tasks = schedule(window, sources, holders, closeness, settings, {} if step else inherited)
+    beliefs = mixture.beliefs[talkers, None] + 1e-6
+    holders = turn_holders(activity[talkers] * beliefs, centred(stft))
     tasks = [
         task._replace(bins=band)
-        for task in (in_rotation(tasks, inherited, step, stft) if step else tasks)
+        for task in passes(window, mixture, holders, closeness, settings, inherited, age)
         for band in bands_of(task.bins, count * mics)
     ]
 
-    unwanted = sources.shut_out or window.has_given_voice  # which a mask would keep
+    unwanted = mixture.shut_out or window.has_given_voice  # which a mask would keep
     # How far each place is a noise that is silent in the pauses, and so missing from them.
     unheard = (1 - activity[:, pauses].mean(1) / (activity.mean(1) + TINY)).clip(0)
     unheard[talkers] = 0
@@ -110,13 +109,13 @@ def fit_model(
             else first_presence(spectra, mask, window.given)
         )
         # By its power alone, a noise that starts later would pass for speech.
-        presence = replace(presence, absence=np.maximum(presence.absence, sources.absence**2))
+        presence = replace(presence, absence=np.maximum(presence.absence, mixture.absence**2))
         for number, fits in enumerate(rounds, 1):
             for place, (frames, taps) in fits.items():
                 predictors[place] = learn_predictor(
                     spectra, presence.variance, frames, taps[band], closeness, stft
                 )
-            error = turn_errors(spectra, predictors, holders)
+            error = turn_errors(spectra, predictors, holders, Workers())
             if mask is None or number < len(rounds):
                 white = whiten(error, pauses, presence.absence, settings.loading)
             else:  # noise between a voice's harmonics and syllables shows what the pauses missed
@@ -148,7 +147,7 @@ def fit_model(
     noise, directional = np.concatenate(noises), np.concatenate(directionals)
     del noises, directionals  # with many microphones, each of these is large
     units, powers, snrs = (np.concatenate(part, axis=1) for part in parts)
-    weights, picked = trust(snrs, stft.frequencies), np.flatnonzero(sources.pauses)
+    weights, picked = trust(snrs, stft.frequencies), np.flatnonzero(mixture.pauses)
     picked, reference = picked[:: 1 + len(picked) // _RAW_FRAMES], window.channels.reference
     raw = np.concatenate(
         workers.split(lambda x: covariance(window.spectra[x].take(picked, 1)), bins, count * mics)
@@ -174,7 +173,10 @@ def fit_model(
     own = {place: one for place, one in joined.items() if place is not None}
     shared = model(joined[None], noise, settings.loading, settings.rank)
     if mics == 1:
-        shared = for_one_microphone(shared, window, sources.pauses)
+        shared = for_one_microphone(shared, window, mixture.pauses)
+    if settings.live and not window.has_given_noise:
+        least = float(np.interp(window.sound.sum() / stft.frame_rate, *_GENTLE))
+        shared = replace(shared, least_gain=max(least, shared.least_gain))
     full = no_past = replace(shared, turn_predictors=own)
     if full.predictor.taps.any() and not settings.live:
         loading = max(settings.loading, _NO_PAST_LOADING)
@@ -182,31 +184,31 @@ def fit_model(
     return Fit(full, no_past, weights)
 
 
-def _caution(window: Window, sources: Sources, settings: Settings) -> tuple[float, Settings]:
+def _caution(window: Window, mixture: Mixture, settings: Settings) -> tuple[float, Settings]:
     """How close the talkers are, from 0 to 1, and the settings that the recording can bear."""
     stft, mics = window.stft, window.spectra.shape[2]
-    scatter, clarity = _character(window, sources)
+    scatter, clarity = _character(window, mixture)
     closeness = float(np.interp(scatter, _CLOSE, (1, 0)) * np.interp(clarity, _CLEAR, (0, 1)))
-    futile = mics > 1 and sources.depths[sources.talkers].max() < _FUTILE
+    futile = mics > 1 and mixture.depths[mixture.talkers].max() < _FUTILE
     if futile or (scatter < _DRY and clarity > _NOT_NOISE):
         # Prediction and sharp nulls could only do harm: little more than a delay-and-sum.
         return closeness, replace(settings, taps=settings.taps or 0, loading=1.0)
     # Few pauses for many microphones leave Γ's small eigenvalues to chance.
-    pauses = window.predictable(sources.pauses, reach(stft, mics, settings)).sum()
+    pauses = window.predictable(mixture.pauses, reach(stft, mics, settings)).sum()
     scarcity = min(mics * stft.size / (stft.hop * max(pauses, 1)), 3)
     return closeness, replace(settings, loading=max(settings.loading, 3e-3 * scarcity**4))
 
 
-def _character(window: Window, sources: Sources) -> tuple[float, float]:
+def _character(window: Window, mixture: Mixture) -> tuple[float, float]:
     """In a typical bin: the share of a place's speech from off its direction, and the SNR in dB."""
-    spectra, speech = window.sample()[2], window.sound & ~sources.pauses
+    spectra, speech = window.sample()[2], window.sound & ~mixture.pauses
     if spectra.shape[2] == 1 or not speech.any():
         return 1.0, 0.0
-    loudest = sources.activity[sources.talkers].argmax(0)
+    loudest = mixture.activity[mixture.talkers].argmax(0)
     turns = [spectra.compress(speech & (loudest == place), 1) for place in np.unique(loudest)]
     powers = [np.linalg.eigvalsh(covariance(turn)).clip(TINY) * turn.shape[1] for turn in turns]
     values = np.sum(powers, axis=0) / speech.sum()
-    quiet = np.median(energy(spectra.compress(sources.pauses, 1)), axis=1) + TINY
+    quiet = np.median(energy(spectra.compress(mixture.pauses, 1)), axis=1) + TINY
     scatter = np.median(values[:, :-1].mean(1) / values.mean(1))
     return float(scatter), float(10 * np.log10(np.median(values.sum(1) / quiet)))
 

@@ -42,9 +42,12 @@ class Predictor:
         taps = self.taps[bins]
         return Predictor(self.coefficients[bins, order - taps.max() * mics :], taps, self.delay)
 
-    def error(self, spectra: Array, start: int = 0) -> Array:
+    def error(self, spectra: Array, start: int = 0, out: Array | None = None) -> Array:
         """What is left of the frames from `start` on."""
-        return prediction_error(spectra, self.coefficients, delay=self.delay, start=start)
+        return prediction_error(spectra, self.coefficients, delay=self.delay, start=start, out=out)
+
+
+Predictors = dict[int | None, Predictor]  # by the place whose turns each is for, or None for all
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +71,13 @@ class Model:
     turn_predictors: Mapping[int, Predictor] = field(default_factory=dict)
 
     @property
+    def predictors(self) -> Predictors:
+        return {None: self.predictor} | dict[int | None, Predictor](self.turn_predictors.items())
+
+    @cached_property
     def taps(self) -> int:
         """The most in any bin of any predictor."""
-        return max(int(one.taps.max()) for one in (self.predictor, *self.turn_predictors.values()))
-
-    def allowed(self, mask: Array, wiener: Array) -> Array:
-        """The network keeps any voice, so where some are unwanted the Wiener gain has the lead."""
-        return np.minimum(2 * mask, wiener) if self.idle or self.unwanted_voices else mask
+        return max(int(one.taps.max()) for one in self.predictors.values())
 
     @cached_property
     def array_gain(self) -> float:

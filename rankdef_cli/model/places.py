@@ -6,11 +6,11 @@ All vectors here are whitened by Γ, on a few bins.
 import numpy as np
 
 from rankdef_cli.dsp.linalg import TINY, as_real, covariance, energy, matvec, mean_diagonal, power
-from rankdef_cli.dsp.mixture import beam_powers, likelihood_ratios, mean_posteriors, posteriors
+from rankdef_cli.dsp.mixture import beam_powers, likelihood_ratios, posteriors
 from rankdef_cli.dsp.smoothing import moving_mean, smooth
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.filters.tracking import onset_weights
+from rankdef_cli.model.activity import centred, fit_activity
 
 _BLOCK = 0.256  # seconds whose onsets are taken to come from one place
 ACTIVE = 0.15  # of a place's highest activity; frames below it teach little about the place
@@ -23,12 +23,14 @@ _POOLED = 6  # blocks that a proposed place is learned from
 _CLEARLY = 1.3  # times the fit of the places so far, since a proposal fits its own block by chance
 _WORTH_A_PLACE = 0.04  # the fit that it must add, where a block of pure direct sound has 1
 RECENT = 0.036  # seconds that an onset is measured against
-_STEADY = 0.08  # seconds that an activity is averaged over
-TURN = 0.3  # seconds that it is averaged over to say whose turn it is
-NEARBY = 1.0  # seconds over which a pause is given to those who speak around it
-_LEAST_SHARE = 0.21  # of the largest, below which a place is left out of a frame
 _SAME_PLACE = 0.7  # likeness of two steering vectors, from 0 by chance to 1
 _PATCHWORK = 0.5  # the same for a vector and, in each bin, the likelier of two others
+
+
+def onset_weights(powers: Array, before: Array) -> Array:
+    """How surely each cell is a sound's first moment, which is its direct path. Noise is 1."""
+    threshold = 2 * np.maximum(before, 1.5)
+    return np.asarray(1 - threshold / np.maximum(powers, threshold))
 
 
 def _onsets(powers: Array, stft: Stft) -> Array:
@@ -114,9 +116,7 @@ def fit_places(
     weights = direct_weights(energies, mics, mics, stft) if steps else 0
     for step in range(steps + 1):
         ratios = likelihood_ratios(beam_powers(whitened, aims), energies, mics)
-        for _ in range(3):  # π converges slowly, and costs little
-            means = moving_mean(mean_posteriors(ratios, activity), stft.frames_in(_STEADY))
-            activity = (means + 1e-3) * usable
+        activity = fit_activity(ratios, activity, usable, centred(stft))
         if step == steps:
             break
         shares = posteriors(ratios, activity) * weights
@@ -140,27 +140,6 @@ def active_frames(activity: Array, seconds: float, stft: Stft) -> Array:
     """The indices of the frames that one place is active in, thinned to `seconds` at most."""
     frames = np.flatnonzero(activity >= ACTIVE * activity.max())
     return frames[:: -(-len(frames) // stft.frames_in(seconds))]
-
-
-def frame_shares(activity: Array, stft: Stft) -> Array:
-    """Each talker's share of each frame. A pause goes to whoever speaks nearest to it."""
-    active = activity**0.5
-    return shares_of(active, moving_mean(active, stft.frames_in(NEARBY)))
-
-
-def shares_of(active: Array, nearby: Array) -> Array:
-    """From the root of each place's activity, and its mean over the frames `nearby`."""
-    near = active + 0.1 * nearby + TINY
-    shares = (near / near.max(0) - _LEAST_SHARE).clip(0)
-    return np.asarray(shares / shares.sum(0), np.float32)
-
-
-def turn_holders(activity: Array, stft: Stft) -> Array:
-    """The place whose turn each frame is in. A pause holds the echo of the turn before it."""
-    recent = moving_mean(activity, stft.frames_in(TURN))
-    spoken = recent.max(0) >= 0.3 * np.quantile(recent.max(0), 0.9)
-    latest = np.maximum.accumulate(np.where(spoken, np.arange(len(spoken)), spoken.argmax()))
-    return np.asarray(recent.argmax(0)[latest])
 
 
 def _scatter(whitened: Array, weights: Array, frames: Array) -> Array:

@@ -7,7 +7,8 @@ from rankdef_cli.dsp.prediction import fit_predictor
 from rankdef_cli.dsp.smoothing import blur, runs
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.model.model import Predictor
+from rankdef_cli.model.model import Predictor, Predictors
+from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _MOST_TAPS = 28
@@ -24,8 +25,6 @@ _LOG_LOADING = (-5.7, -3.7)  # less than the first is lost in single-precision r
 _SMOOTHING = (0.4, 0.0)
 _SHARPNESS = (1.0, 1.03)
 _SUBTRACTED = (1.0, 0.95)
-
-Predictors = dict[int | None, Predictor]  # by the place whose turns each is for, or None for all
 
 
 def _between(ends: tuple[float, float], closeness: float) -> float:
@@ -91,12 +90,18 @@ def learn_predictor(
     return Predictor(coefficients, taps, _delay(stft))
 
 
-def turn_errors(spectra: Array, predictors: Predictors, holders: Array) -> Array:
-    """What is left of each frame by the predictor of its turn's holder, or else by that of None."""
-    if len(predictors) == 1:
-        return predictors[None].error(spectra)
-    turns = (
-        predictors.get(holders[start], predictors[None]).error(spectra[:, :stop], start)
-        for start, stop in runs(holders)
-    )
-    return np.concatenate(list(turns), axis=1)
+def turn_errors(spectra: Array, predictors: Predictors, holders: Array, workers: Workers) -> Array:
+    """What is left of the last frames, each by the predictor of its turn's holder or of None."""
+    (bins, count, mics), start = spectra.shape, spectra.shape[1] - len(holders)
+    if not any(one.coefficients.size for one in predictors.values()):
+        return spectra[:, start:]
+    turns = runs(holders) if len(predictors) > 1 else [(0, len(holders))]
+    error = np.empty((bins, count - start, mics), spectra.dtype)
+
+    def in_band(band: slice) -> None:
+        for low, high in turns:
+            predictor = predictors.get(holders[low], predictors[None]).of(band)
+            predictor.error(spectra[band, : start + high], start + low, error[band, low:high])
+
+    workers.split(in_band, bins, error[0].size)
+    return error

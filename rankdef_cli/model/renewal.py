@@ -9,19 +9,19 @@ from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.errors import Warn
 from rankdef_cli.model.fit import Fit, fit_model
 from rankdef_cli.model.geometry import Locator
+from rankdef_cli.model.model import Predictors
 from rankdef_cli.model.places import SYLLABLE
-from rankdef_cli.model.predictor import Predictors
-from rankdef_cli.model.search import Search, Sources
+from rankdef_cli.model.search import Mixture, Search
 from rankdef_cli.model.window import Window
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _MIN_SOUND = 0.2  # seconds with which anything can be learned
+_OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
+TO_INHERIT = 3.0  # seconds of sound, with less of which a Model is of no use to the next
 _RENEWAL_PASSES = 2  # for a Model whose talkers only shift or grow in number; more gain little
-_OLDEST = 8  # Models that a predictor is handed down through, as rooms and seats change
 _HEIR = 0.5  # the likeness of two activities, above which one place takes the other's predictor
 # Each of these calls for a new Model.
 _NEW_TALKER = 0.05  # a new place's activity, times the belief in it, over half of the known ones'
@@ -35,9 +35,14 @@ _SAME_TURNS = 0.7  # the likeness of two activities, above which they are one ta
 class Learned:
     fit: Fit
     channels: ChannelMap
-    origin: Sources  # of the window that it was fitted to
-    heard: Sources  # of the present window; the places of `origin` come first
+    origin: Mixture  # of the window that it was fitted to
+    heard: Mixture  # of the present window; the places of `origin` come first
+    frames: int  # with sound, in that first window
     age: int  # how many Models in a row have inherited predictors
+
+    @property
+    def is_new(self) -> bool:
+        return self.heard is self.origin
 
     @property
     def wanted(self) -> Array:
@@ -58,45 +63,43 @@ def learn(
     locator: Locator | None,
     settings: Settings,
     workers: Workers,
-    warn: Warn,
     *,
     insist: bool,
 ) -> Learned | None:
     """None until a talker has been heard, unless one must `insist` on the likeliest place."""
     if previous and previous.channels != window.channels:
         previous, insist = None, True
-    if window.undecided.sum() < window.stft.frames_in(_MIN_SOUND):
+    stft, frames = window.stft, int(window.sound.sum())
+    # A live stream needs the noise's Γ before anybody speaks, to follow them from their first word.
+    if (window.own if settings.live else window.undecided).sum() < stft.frames_in(_MIN_SOUND):
         if not previous:
             return None
         silence = np.zeros((len(previous.origin.activity), len(window.given)), np.float32)
         heard = replace(previous.origin, activity=silence, pauses=window.given)
         return replace(previous, heard=heard)
     search, reused, serves = Search(window, locator, settings, workers), None, False
-    if previous:
+    if previous and previous.frames > stft.frames_in(TO_INHERIT * settings.live):
         reused = replace(previous, heard=search.follow(previous.origin))
-        serves = still_serves(reused)
-        if serves and not hears_a_newcomer(reused, window.stft):
+        serves = frames < _OUTGROWN * previous.frames and still_serves(reused)
+        if serves and not hears_a_newcomer(reused, stft):
             return reused
-    sources = search.afresh(followed=serves)
+    mixture = search.afresh(followed=serves)
     del search  # and its spectra
-    if not sources.beliefs.any() and (reused or not insist):
+    if not mixture.beliefs.any() and not settings.live and (reused or not insist):
         return reused
-    if reused and serves and _knows_all(reused, sources):
+    if reused and (
+        (serves and _knows_all(reused, mixture)) or (mixture.missed_doa and reused.origin.aimed)
+    ):
         return reused
-    if sources.missed_doa:
-        if previous and not previous.origin.missed_doa:
-            return reused
-        warn(f"no talker found at --doa {settings.doa:g}; keeping every talker instead")
     inherited, age = {}, 0
-    if reused and serves:
+    if reused and (serves or settings.live):
         settings = replace(settings, passes=min(settings.passes, _RENEWAL_PASSES))
-        if reused.age < _OLDEST and reused.fit.model.turn_predictors:
-            inherited, age = inheritance(reused, sources), reused.age + 1
-    fit = fit_model(window, sources, settings, workers, inherited)
-    return Learned(fit, window.channels, sources, sources, age)
+        inherited, age = inheritance(reused, mixture), reused.age + 1
+    fit = fit_model(window, mixture, settings, workers, inherited, age)
+    return Learned(fit, window.channels, mixture, mixture, frames, age)
 
 
-def inheritance(learned: Learned, fresh: Sources) -> Predictors:
+def inheritance(learned: Learned, fresh: Mixture) -> Predictors:
     """The Model's predictors, by the places of a `fresh` search that are active when theirs are."""
     known, found = (
         x / (np.linalg.norm(x, axis=1, keepdims=True) + TINY)
@@ -105,7 +108,9 @@ def inheritance(learned: Learned, fresh: Sources) -> Predictors:
     model = learned.fit.model
     predictors: Predictors = {None: model.predictor}
     for place, likeness in enumerate(found @ known.T):
-        if likeness.max() > _HEIR and (own := model.turn_predictors.get(int(likeness.argmax()))):
+        heir = int(likeness.argmax())
+        own = model.turn_predictors.get(heir) if heir or model.turn_predictors else model.predictor
+        if likeness.max() > _HEIR and own:
             predictors[place] = own
     return predictors
 
@@ -129,7 +134,7 @@ def hears_a_newcomer(learned: Learned, stft: Stft) -> bool:
     return bool(excess.max(initial=0) >= _NEW_TALKER)
 
 
-def _knows_all(learned: Learned, fresh: Sources) -> bool:
+def _knows_all(learned: Learned, fresh: Mixture) -> bool:
     """Whether every talker of a `fresh` search is active when one of the Model's is, and as much.
 
     A place that its talker has shifted from is still active at the same times, but weakly.

@@ -14,7 +14,9 @@ from rankdef_cli.model.geometry import Locator
 from rankdef_cli.model.model import Predictor
 from rankdef_cli.model.pauses import find_pauses, frame_levels, training_frames
 from rankdef_cli.model.places import (
+    ACTIVE,
     MOST_PLACES,
+    WORD,
     fit_places,
     onset_directions,
     seed_places,
@@ -47,7 +49,7 @@ _AS_LOUD = 6.0  # dB
 
 
 @dataclass(frozen=True)
-class Sources:
+class Mixture:
     """Its K places are talkers and noises. The predictor and steering are on the sampled bins."""
 
     predictor: Predictor
@@ -57,6 +59,7 @@ class Sources:
     activity: Array  # (K, frames)
     beliefs: Array  # that each is a talker to keep, from 0 to 1, (K,)
     missed_doa: bool  # no talker is at --doa, so all are kept
+    aimed: bool  # one is there beyond doubt, so nobody else need be kept
     shut_out: bool  # a talker is heard elsewhere than at --doa
     depths: Array  # dB by which each one's beam lowers the pauses, (K,)
     pauses: Array  # (frames,) mask
@@ -94,22 +97,22 @@ class Search:
         self._can_choose = (self._noise & self._usable).sum() >= stft.frames_in(_ENOUGH)
         self._followed: _Guess | None = None
 
-    def follow(self, known: Sources) -> Sources:
+    def follow(self, known: Mixture) -> Mixture:
         """The `known` predictor and places stay as they are, and new places follow them."""
-        self._followed, sources = self._round(self._first_guess(), known)
-        return sources
+        self._followed, mixture = self._round(self._first_guess(), known)
+        return mixture
 
-    def afresh(self, *, followed: bool = False) -> Sources:
+    def afresh(self, *, followed: bool = False) -> Mixture:
         """If it has `followed` places that still serve, that stands in for the first round."""
         if followed and self._followed:
             return self._round(self._followed)[1]
-        guess, sources = self._round(self._first_guess())
+        guess, mixture = self._round(self._first_guess())
         for _ in range(min(_ROUNDS, self._settings.passes) - 1):
-            guess, sources = self._round(guess)
+            guess, mixture = self._round(guess)
         # Babble fills every place that there is, and takes longer to tell from the talkers.
-        if self._settings.passes > _ROUNDS and len(sources.beliefs) >= MOST_PLACES - 1:
-            sources = self._round(guess)[1]
-        return sources
+        if self._settings.passes > _ROUNDS and len(mixture.beliefs) >= MOST_PLACES - 1:
+            mixture = self._round(guess)[1]
+        return mixture
 
     def _first_guess(self) -> _Guess:
         window, spectra, stft = self._window, self._spectra, self._window.stft
@@ -125,7 +128,7 @@ class Search:
             pauses |= find_pauses(levels, self._open, window.given, stft, mics, sparing=True)
         return _Guess(first_presence(spectra, mask, window.given), pauses, levels)
 
-    def _predict(self, guess: _Guess, known: Sources | None) -> tuple[Predictor, Array]:
+    def _predict(self, guess: _Guess, known: Mixture | None) -> tuple[Predictor, Array]:
         window, settings, stft = self._window, self._settings, self._window.stft
         whole = window.whole_past(self._past) & ~window.held
         frames = training_frames(guess.levels, whole, window.given, settings.fit_seconds, stft)
@@ -146,7 +149,7 @@ class Search:
 
         return Predictor.joined(self._workers.split(in_band, len(error), error[0].size)), error
 
-    def _round(self, guess: _Guess, known: Sources | None = None) -> tuple[_Guess, Sources]:
+    def _round(self, guess: _Guess, known: Mixture | None = None) -> tuple[_Guess, Mixture]:
         window, settings, stft = self._window, self._settings, self._window.stft
         bins, rows, usable = self._bins, self._rows, self._usable
         predictor, error = self._predict(guess, known)
@@ -175,13 +178,15 @@ class Search:
         beams, shares = cell_shares(white, steering, activity)
         heard = Heard(bins, energy(self._spectra), beams, shares, activity, depths)
         beliefs = talker_beliefs(window, heard, quiet, usable)
-        missed, shut_out, speaking = False, False, beliefs
+        missed, aimed, shut_out, speaking = False, False, False, beliefs
         if self._locator and settings.doa is not None and len(rows) > 1 and beliefs.any():
             evidence, locator = (shares * np.log1p(beams)).sum(2), self._locator.of(rows)
             chosen = _at_doa(locator, bins, steering, evidence, beliefs > 0) * beliefs
             missed = not chosen.any()
             shut_out = not missed and bool((beliefs - chosen).max() > 0.5)
             beliefs = beliefs if missed else chosen / chosen.max() * beliefs.max()
+            spoken = activity[beliefs > _SPOKEN].sum(0) > ACTIVE
+            aimed = not missed and bool(spoken.sum() > stft.frames_in(WORD))
         # A pause is one for every talker, also those whom --doa removes.
         speaking = speaking if window.voices else beliefs
         shares *= (speaking if speaking.any() else speaking + 1)[:, None, None]
@@ -197,7 +202,7 @@ class Search:
         # Speech with no gaps has quiet frames too, and a Γ of those would null its talkers.
         if self._can_choose and window.voices and not window.has_given_voice:
             pauses &= window.given | (window.voices.frames < _SPOKEN)
-        sources = Sources(
+        mixture = Mixture(
             predictor,
             white.noise_covariance,
             steering,
@@ -205,17 +210,18 @@ class Search:
             activity,
             beliefs,
             missed,
+            aimed,
             shut_out,
             depths,
             pauses,
             presence.absence.mean(0),
             levels,
         )
-        return _Guess(presence, pauses, guess.levels), sources
+        return _Guess(presence, pauses, guess.levels), mixture
 
 
 def _absence_of(
-    known: Sources, error: Array, pauses: Array, window: Window, settings: Settings
+    known: Mixture, error: Array, pauses: Array, window: Window, settings: Settings
 ) -> Array:
     """How surely each cell lacks the `known` talkers, by the beams that they had."""
     white = whiten_by(error, known.noise_covariance, settings.loading)
@@ -269,5 +275,5 @@ def _holds_talker(window: Window, settings: Settings) -> bool:
     voices = window.voices and window.voices.during(kept)
     spectra = window.spectra.compress(kept, 1)
     part = replace(window, spectra=spectra, sound=sound, given=given, voices=voices)
-    sources = Search(part, None, replace(settings, taps=0, passes=1), Workers()).afresh()
-    return not (sources.beliefs > 0.5).any()
+    mixture = Search(part, None, replace(settings, taps=0, passes=1), Workers()).afresh()
+    return not (mixture.beliefs > 0.5).any()

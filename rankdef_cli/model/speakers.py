@@ -34,11 +34,11 @@ class _Place:
 
 
 @dataclass
-class Roster:
+class Speakers:
     """Talkers are numbered from 0 as they are met."""
 
     stft: Stft
-    kin: list[int] = field(default_factory=list)  # of each: the one before that it is most like
+    nearest: list[int] = field(default_factory=list)  # of each: the one before that it is most like
     _places: list[_Place] = field(default_factory=list)
 
     def assign(self, model: Model, channels: ChannelMap, activity: Array) -> tuple[int, ...]:
@@ -69,12 +69,12 @@ class Roster:
                 own[place], sure[place] = own[other], sure[other]
                 continue
             place = np.where(own < 0, peaks, -1).argmax()
-            nearest = max(int(talkers[open_links[place].argmax()]), 0)
-            if peaks[place] < _FAINT * peaks.max() or len(self.kin) == MOST_TALKERS:
-                own[place], sure[place] = nearest, False
+            likest = max(int(talkers[open_links[place].argmax()]), 0)
+            if peaks[place] < _FAINT * peaks.max() or len(self.nearest) == MOST_TALKERS:
+                own[place], sure[place] = likest, False
             else:
-                own[place] = len(self.kin)
-                self.kin.append(nearest)
+                own[place] = len(self.nearest)
+                self.nearest.append(likest)
 
         outdated = np.asarray((likeness[sure, : len(known)] > _SAME).any(0))
         places = [place for place, old in zip(known, outdated, strict=True) if not old]
@@ -83,7 +83,7 @@ class Roster:
         ]
         self._places = [
             place
-            for talker in range(len(self.kin))
+            for talker in range(len(self.nearest))
             for place in [one for one in places if one.talker == talker][-_MOST_PLACES:]
         ]
         return tuple(own.tolist())

@@ -11,6 +11,7 @@ from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.model.model import Model, idle_model
 from rankdef_cli.model.pauses import voiceless_frames
 
 VOICE_BAND = (200.0, 5500.0)  # Hz
@@ -51,6 +52,10 @@ class Window:
     sound: Array  # frames with no digital silence in them
     given: Array  # frames known to be noise alone
     voices: Voices | None  # None where they are doubtful, and in `paper`
+
+    def frames(self, first: int, stop: int) -> slice:
+        """Where these frames of the recording lie here."""
+        return slice(first + self.start - self.first, stop + self.start - self.first)
 
     @property
     def own(self) -> Array:
@@ -93,6 +98,9 @@ class Window:
         """Whether the given noise holds one, as a television does."""
         given = self.given & self.sound
         return bool(self.voices and given.any() and self.voices.frames[given].mean() > _TELEVISION)
+
+    def idle_model(self) -> Model:
+        return idle_model(len(self.spectra), self.spectra.shape[2], self.channels.reference)
 
     def untold(self) -> "Window":
         """As if no noise had been given."""

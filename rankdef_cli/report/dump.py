@@ -1,7 +1,9 @@
-"""The PSD dump: an .npz whose arrays wait on disk until their lengths are known."""
+"""The PSD dump, as an .npz file or as arrays."""
 
+import io
 import shutil
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO
 
@@ -10,13 +12,13 @@ import numpy as np
 from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.engine.plan import Plan
-from rankdef_cli.filters.beamformer import Filtered, is_least_squares
-from rankdef_cli.io.outputs import Outputs
+from rankdef_cli.errors import Warn
+from rankdef_cli.filters.beamformer import is_least_squares
+from rankdef_cli.filters.block import Block, Filtered
+from rankdef_cli.findings import Findings, named
 from rankdef_cli.model.model import Model, idle_model
 from rankdef_cli.model.steering import rank_limit
 from rankdef_cli.report.psds import Psds
-from rankdef_cli.settings import Settings
-from rankdef_cli.stream.segments import Segment
 
 FORMAT_VERSION = 1
 
@@ -31,9 +33,10 @@ class _Growing:
 
 
 class PsdDump:
-    def __init__(self, outputs: Outputs, path: str, plan: Plan, settings: Settings) -> None:
-        self._outputs, self._path, self._plan, self._settings = outputs, path, plan, settings
-        self._file = outputs.open(path)
+    def __init__(self, plan: Plan, scratch: Callable[[], IO[bytes]] = io.BytesIO) -> None:
+        """Each array waits in a `scratch` file until its length is known."""
+        settings = plan.settings
+        self._scratch, self._plan, self._settings = scratch, plan, settings
         # The least-squares estimators have no basis, so their dump has none.
         self._rank = (
             0
@@ -48,19 +51,19 @@ class PsdDump:
         self._append("frequencies", self._stft.frequencies)
         self._append("channels", np.array(plan.channels))
 
-    def add(self, segment: Segment, filtered: Filtered) -> None:
-        if segment.model is not self._model:
-            self._model = segment.model
-            self._add_model(segment)
+    def add(self, block: Block, filtered: Filtered) -> None:
+        if block.model is not self._model:
+            self._model = block.model
+            self._add_model(block)
         (bins, frames), top = filtered.output.shape, len(filtered.gain)
-        self._append("times", self._stft.centres(segment.first + np.arange(frames)))
-        treble = np.abs(filtered.output[top:]) / (np.abs(segment.treble) + TINY)
+        self._append("times", self._stft.centres(block.first + np.arange(frames)))
+        treble = np.abs(filtered.output[top:]) / (np.abs(block.treble) + TINY)
         self._append("gain", np.vstack([filtered.gain, treble.clip(0, 1)]).T.astype(np.float32))
         matrix = np.zeros((frames, bins, self._rank, self._rank), np.complex64)
-        if not is_least_squares(segment.model, self._settings):
+        if not is_least_squares(block.model, self._settings):
             estimate = np.asarray(filtered.estimates.noise_psd_matrix).swapaxes(0, 1)
             matrix[:, :top, : estimate.shape[2], : estimate.shape[2]] = (
-                estimate * self._density(segment.channels.scale)[:top, None, None]
+                estimate * self._density(block.channels.scale)[:top, None, None]
             )
         self._append("noise_psd_matrix", matrix)
 
@@ -72,20 +75,20 @@ class PsdDump:
         with np.errstate(over="ignore"):  # past single precision, a PSD is infinite
             return (self._stft.density_scale * scale * scale).astype(np.float32)
 
-    def _add_model(self, segment: Segment) -> None:
+    def _add_model(self, block: Block) -> None:
         """Its parts for the channels as recorded: without their gains, and 0 where left out."""
-        model, channels = segment.model, segment.channels
+        model, channels = block.model, block.channels
         restore = np.zeros((len(self._plan.channels), len(channels.rows)))
         restore[channels.rows, range(len(channels.rows))] = (
             1 / channels.scale / np.array(channels.gains)
         )
         # In the treble there is no Model, and the output is the reference microphone's.
-        none = idle_model(len(segment.treble), len(channels.rows), model.reference)
+        none = idle_model(len(block.treble), len(channels.rows), model.reference)
         steering = np.hstack([model.steering, none.steering.repeat(len(model.steering), 0)])
         coherence = np.vstack([model.coherence, none.coherence])
         basis = model.basis_for(0)[..., : self._rank]
-        basis = np.pad(basis, ((0, len(segment.treble)), (0, 0), (0, self._rank - basis.shape[2])))
-        self._append("model_starts", np.array([segment.first]))
+        basis = np.pad(basis, ((0, len(block.treble)), (0, 0), (0, self._rank - basis.shape[2])))
+        self._append("model_starts", np.array([block.first]))
         self._append("steering", steering[:1] @ restore.T)
         number = self._arrays["model_starts"].shape[0] - 1
         self._append("place_models", np.full(len(steering), number))
@@ -95,13 +98,23 @@ class PsdDump:
 
     def _append(self, name: str, rows: Array) -> None:
         if name not in self._arrays:
-            self._arrays[name] = _Growing(self._outputs.scratch(self._path), rows.dtype, (0,))
+            self._arrays[name] = _Growing(self._scratch(), rows.dtype, (0,))
         array = self._arrays[name]
         array.file.write(rows.astype(array.dtype, copy=False).tobytes())
         array.shape = (array.shape[0] + len(rows), *rows.shape[1:])
 
-    def finish(self) -> None:
-        with zipfile.ZipFile(self._file, "w") as archive:
+    def arrays(self) -> dict[str, Array]:
+        arrays = {}
+        for name, array in self._arrays.items():
+            with array.file as file:
+                file.seek(0)
+                arrays[name] = np.frombuffer(bytearray(file.read()), array.dtype).reshape(
+                    array.shape
+                )
+        return arrays
+
+    def write(self, file: IO[bytes]) -> None:
+        with zipfile.ZipFile(file, "w") as archive:
             for name, array in self._arrays.items():
                 # A ZipInfo has a fixed date, so the same run gives the same bytes.
                 with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
@@ -114,3 +127,11 @@ class PsdDump:
                     array.file.seek(0)
                     shutil.copyfileobj(array.file, member, 1 << 20)
                 array.file.truncate(0)
+
+
+def check_one_group(findings: Findings, warn: Warn) -> None:
+    if findings.groups:
+        warn(
+            f"the PSD dump describes only {named(findings.groups[0])}, as the others share "
+            "no sound with that; pick them with --channels for a dump of their own"
+        )

@@ -10,11 +10,10 @@ from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import SettingsError, printable, require
-from rankdef_cli.filters.beamformer import Filtered
+from rankdef_cli.filters.block import Block, Filtered
 from rankdef_cli.findings import Findings
 from rankdef_cli.io.outputs import is_stream
 from rankdef_cli.report.psds import Psds
-from rankdef_cli.stream.segments import Segment
 
 MAX_COLUMNS = 2048  # when a picture has this many, pairs of them are merged
 _RANGE_DB = 70
@@ -44,12 +43,12 @@ class Overview:
         self._width = 1  # frames in a column
         self._scale: float | None = None
 
-    def add(self, segment: Segment, filtered: Filtered) -> None:
-        heard = power(segment.spectra[:, segment.start :, segment.channels.reference])
-        heard = np.vstack([heard, power(segment.treble)])
+    def add(self, block: Block, filtered: Filtered) -> None:
+        heard = power(block.reference)
+        heard = np.vstack([heard, power(block.treble)])
         panels = np.stack([heard, power(filtered.output)])
-        columns, starts = self._add(slice(0, 2), panels, segment.first, segment.channels.scale)
-        counts = np.c_[np.ones(heard.shape[1]), segment.pauses]
+        columns, starts = self._add(slice(0, 2), panels, block.first, block.channels.scale)
+        counts = np.c_[np.ones(heard.shape[1]), block.pauses]
         self._counts[columns] += np.add.reduceat(counts, starts)
 
     def add_psds(self, psds: Psds) -> None:

@@ -6,8 +6,10 @@ subtracted from what the microphones heard, and the rest is reverberation as far
 speech, and noise otherwise.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -18,13 +20,15 @@ from rankdef_cli.dsp.smoothing import moving_mean, smooth
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.wiener import direct_gain
-from rankdef_cli.filters.beamformer import Filtered, is_least_squares
+from rankdef_cli.engine.engine import Observer
+from rankdef_cli.engine.plan import Plan
+from rankdef_cli.filters.beamformer import is_least_squares
+from rankdef_cli.filters.block import Block, Filtered
 from rankdef_cli.model.model import Model
 from rankdef_cli.settings import Settings
-from rankdef_cli.stream.segments import Segment
 
 # Seconds that are shared out at a time, at 16 kHz, and that are seen on either side of them.
-_BLOCK, _CONTEXT = 12.0, 2.0
+SHARED_OUT, _CONTEXT = 12.0, 2.0
 _BAND = 570.0  # Hz over which speech must be present for a cell to be surely speech
 _VOICE = (300.0, 4000.0)  # Hz in which a place's level at the reference microphone is taken
 _ALIKE = 6.0  # dB between microphones that hear a talker alike
@@ -41,6 +45,19 @@ class Psds:
     noise: Array
 
 
+class Reader(Protocol):
+    def add(self, block: Block, filtered: Filtered) -> None: ...
+    def add_psds(self, psds: Psds) -> None: ...
+
+
+@contextmanager
+def observing(plan: Plan, readers: Sequence[Reader]) -> Iterator[list[Observer]]:
+    """The Engine's observers, by which the `readers` get every Block, and its Psds."""
+    psds = PsdEstimator(plan.stft, plan.settings, [reader.add_psds for reader in readers])
+    yield [psds.add, *(reader.add for reader in readers)] if readers else []
+    psds.finish()
+
+
 class PsdEstimator:
     """Passes every frame's Psds to the `readers`, in order, and up to half a minute late."""
 
@@ -49,21 +66,21 @@ class PsdEstimator:
     ) -> None:
         self._stft, self._settings, self._readers = stft.whole, settings, readers
         self._context = stft.frames_in(_CONTEXT)
-        self._block = max(self._context, stft.frames_in(_BLOCK * min(1, 16000 / stft.rate)))
-        self._held: list[tuple[float, Array]] = []  # each Segment's scale and `_evidence`
+        self._length = max(self._context, stft.frames_in(SHARED_OUT * min(1, 16000 / stft.rate)))
+        self._held: list[tuple[float, Array]] = []  # each Block's scale and `_evidence`
         self._first = self._done = self._stop = 0  # the frames held, and the first not passed on
 
-    def add(self, segment: Segment, filtered: Filtered) -> None:
+    def add(self, block: Block, filtered: Filtered) -> None:
         """The filter must have run with `psds`."""
-        settings, scale = self._settings, segment.channels.scale
+        settings, scale = self._settings, block.channels.scale
         if settings.model == "geometry" and settings.taps == 0:
-            parts = _as_estimated(segment.model, filtered.estimates, settings)
-            self._pass_on(Psds(segment.first, scale, *(part.clip(0) for part in parts)))
+            parts = _as_estimated(block.model, filtered.estimates, settings)
+            self._pass_on(Psds(block.first, scale, *(part.clip(0) for part in parts)))
             return
-        self._held.append((scale, _evidence(segment, filtered, self._stft)))
+        self._held.append((scale, _evidence(block, filtered, self._stft)))
         self._stop += filtered.gain.shape[1]
-        while self._stop >= self._done + 2 * self._block:
-            self._share_out(self._done + self._block)
+        while self._stop >= self._done + 2 * self._length:
+            self._share_out(self._done + self._length)
 
     def finish(self) -> None:
         if self._stop > self._done:
@@ -105,10 +122,10 @@ def _as_estimated(model: Model, estimates: Estimates, settings: Settings) -> lis
     return [estimates.speech_psd, reverb, noise]
 
 
-def _evidence(segment: Segment, filtered: Filtered, stft: Stft) -> Array:
+def _evidence(block: Block, filtered: Filtered, stft: Stft) -> Array:
     """The powers that `_shared_out` needs, (5, bins, frames)."""
-    model, estimates = segment.model, filtered.estimates
-    rest = segment.spectra[:, segment.start :].copy()
+    model, estimates = block.model, filtered.estimates
+    rest = block.heard.copy()
     speech_psd = estimates.speech_psd.clip(0) * (rest.any((0, 2)) & (not model.idle))
     presence = direct_gain(speech_psd, estimates.residual_psd, floor=0)
     speech = estimates.beam * presence
@@ -134,7 +151,7 @@ def _evidence(segment: Segment, filtered: Filtered, stft: Stft) -> Array:
     )
     # In the treble, what the output keeps is taken for speech.
     kept = power(filtered.output[len(rest) :])
-    left = (power(segment.treble) - kept).clip(0)
+    left = (power(block.treble) - kept).clip(0)
     return np.hstack([np.array(parts), [kept, kept, left, left, left]], dtype=np.float32)
 
 

@@ -7,8 +7,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from rankdef_cli import __version__, pipeline
+from rankdef_cli import __version__
 from rankdef_cli.dsp.types import Array
+from rankdef_cli.engine.engine import run
 from rankdef_cli.engine.plan import files_read, make_plan
 from rankdef_cli.errors import Warnings, naming
 from rankdef_cli.findings import Findings, named
@@ -17,7 +18,7 @@ from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.outputs import Outputs, check_distinct
 from rankdef_cli.report.plot import Overview, check_plot_name
-from rankdef_cli.report.psds import PsdEstimator
+from rankdef_cli.report.psds import observing
 from rankdef_cli.settings import Settings
 
 FORMAT_VERSION = 1
@@ -95,11 +96,9 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
             return block
 
         picture, overview = outputs.open(plot) if plot else None, Overview(plan.stft)
-        psds = PsdEstimator(plan.stft, settings, [overview.add_psds])
-        observers = [psds.add, overview.add] if picture else []
-        findings = pipeline.run(replace(source, read=read), plan, settings, None, warn, observers)
+        with observing(plan, [overview] if picture else []) as observers:
+            findings = run(replace(source, read=read), plan, lambda _: None, warn, observers)
         if picture:
-            psds.finish()
             overview.draw(picture, source.name, findings)
 
     def verdict(channel: int) -> str:

@@ -43,17 +43,26 @@ def open_source(
         yield within_limits(source) if limits else source
 
 
-def array_source(samples: Any, rate: int) -> Source:
-    """A source for floats shaped (samples, channels) or (samples,)."""
-    array = np.asarray(samples)
-    if array.ndim not in (1, 2) or array.dtype.kind not in "fi" or rate != int(rate):
+def checked_array(samples: Any, name: str = "samples") -> Array:
+    """As (samples, channels), from that or from (samples,)."""
+    try:
+        array = np.asarray(samples)
+    except ValueError as error:
+        raise RankdefError(f"{name}: {error}") from error
+    if array.ndim not in (1, 2) or array.dtype.kind not in "fi":
         raise RankdefError(
-            "samples must be floats or signed integers shaped (samples, channels), "
-            "and the rate a whole number of Hz"
+            f"{name} must be floats or signed integers shaped (samples, channels), "
+            f"not {array.dtype} shaped {array.shape}"
         )
-    array = array[:, None] if array.ndim == 1 else array
+    return array[:, None] if array.ndim == 1 else array
+
+
+def array_source(samples: Any, rate: int, name: str = "samples") -> Source:
+    array = checked_array(samples, name)
+    if np.asarray(rate).dtype.kind not in "fiu" or np.ndim(rate) or rate % 1:
+        raise RankdefError(f"the rate must be a whole number of Hz, not {rate!r}")
     if array.shape[1] > max(MAX_CHANNELS, len(array)):
-        raise RankdefError(f"samples is shaped {array.shape}; transpose it to (samples, channels)")
+        raise RankdefError(f"{name} is shaped {array.shape}; transpose it to (samples, channels)")
     position = 0
 
     def read(count: int) -> Array:
@@ -61,7 +70,7 @@ def array_source(samples: Any, rate: int) -> Source:
         position += count
         return array[position - count : position].astype(np.result_type(array, np.float32))
 
-    return within_limits(Source("samples", int(rate), array.shape[1], "DOUBLE", len(array), read))
+    return within_limits(Source(name, int(rate), array.shape[1], "DOUBLE", len(array), read))
 
 
 def _open_file(path: str, raw: Raw | None, stack: ExitStack, warn: Warn) -> Source:

@@ -8,7 +8,7 @@ from typing import Any
 
 from rankdef_cli.errors import RankdefError, SettingsError
 from rankdef_cli.io.text import configs_folder, read_text
-from rankdef_cli.settings import OPTIONS, Settings, parse_option
+from rankdef_cli.settings import OPTIONS, Settings, checked_option, parse_option
 
 _SHOWN = 60  # characters of a key or a value, in a message
 # tomllib's time and memory grow with the square of the number of parts in a dotted key.
@@ -36,10 +36,7 @@ def load_settings(config: str = "default", **options: Any) -> Settings:
     for name, value in options.items():
         if name not in OPTIONS:
             raise SettingsError(_unknown(name))
-        try:
-            values |= {} if value is None else {name: parse_option(name, value)}
-        except ValueError as error:
-            raise SettingsError(f"--{name.replace('_', '-')} {value}: {error}") from error
+        values |= {} if value is None else {name: checked_option(name, value)}
     if values.get("model") == "geometry":  # which never runs the network
         values.setdefault("postfilter", "decision-directed")
     return Settings(**values)

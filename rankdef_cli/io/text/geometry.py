@@ -13,13 +13,15 @@ from xml.parsers import expat
 import numpy as np
 
 from rankdef_cli.dsp.types import Array
-from rankdef_cli.errors import RankdefError
+from rankdef_cli.errors import RankdefError, SettingsError
 from rankdef_cli.io.audio.source import MAX_CHANNELS
 from rankdef_cli.io.text import configs_folder, read_text
 from rankdef_cli.io.text.table import Row, coordinate, stated_unit, table_rows
+from rankdef_cli.settings import NamedArray
 
 MAX_WIDTH = 10.0  # metres
 MIN_SPACING = 1e-4  # metres
+_NAME_THE_UNIT = "say so in a header, such as x (mm),y (mm)"
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ def presets() -> dict[str, Any]:
 
 
 def load_geometry(name: str) -> Geometry:
+    if isinstance(name, NamedArray):
+        return Geometry(_given_positions(name.values))
     if not os.path.exists(name) or os.path.isdir(name):
         known = presets()
         if preset := known.get(name.lower()):
@@ -48,6 +52,20 @@ def load_geometry(name: str) -> Geometry:
         return Geometry(_checked(_xml_rows(text) if text.lstrip()[:1] == "<" else table_rows(text)))
     except (ValueError, csv.Error, expat.ExpatError) as error:
         raise RankdefError(f"{name}: {error}") from error
+
+
+def _given_positions(values: Array) -> Array:
+    if values.shape[1:] not in ((2,), (3,)) or values.dtype.kind not in "fiu":
+        raise SettingsError(
+            f"array holds {values.dtype} shaped {values.shape}; "
+            "give positions in metres, shaped (microphones, 2 or 3)"
+        )
+    if not np.isfinite(values).all():
+        raise SettingsError("array holds NaN or infinity; give positions in metres")
+    try:
+        return _checked(list(enumerate(values.astype(float).tolist(), 1)), "row", "give metres")
+    except ValueError as error:
+        raise SettingsError(f"array: {error}") from error
 
 
 def _xml_rows(text: str) -> list[Row]:
@@ -84,7 +102,7 @@ def _xml_rows(text: str) -> list[Row]:
     return rows
 
 
-def _checked(rows: list[Row]) -> Array:
+def _checked(rows: list[Row], kind: str = "line", remedy: str = _NAME_THE_UNIT) -> Array:
     if not 1 <= len(rows) <= MAX_CHANNELS:
         raise ValueError(
             f"{len(rows)} microphone positions found; "
@@ -101,12 +119,12 @@ def _checked(rows: list[Row]) -> Array:
             distance = math.dist(row, other)
             if distance > MAX_WIDTH:
                 raise ValueError(
-                    f"line {line}: {distance:.4g} m from the microphone on line {other_line}; if "
-                    "these are cm or mm, say so in a header, such as x (mm),y (mm)"
+                    f"{kind} {line}: {distance:.4g} m from the microphone on {kind} {other_line}; "
+                    f"if these are cm or mm, {remedy}"
                 )
             if distance < MIN_SPACING:
                 raise ValueError(
-                    f"line {line}: the same position as line {other_line}; "
+                    f"{kind} {line}: the same position as {kind} {other_line}; "
                     "was a row copied and not edited?"
                 )
     return np.array([[*row, 0.0][:3] for _, row in rows])

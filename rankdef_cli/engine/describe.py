@@ -1,17 +1,15 @@
 """Enter what was learned in the Findings. Nothing here changes what is learned next."""
 
 import itertools
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.findings import Findings, ModelFindings
-from rankdef_cli.model.geometry import Direction, Locator
+from rankdef_cli.model.geometry import Direction
 from rankdef_cli.model.model import Model
 from rankdef_cli.model.pauses import lead_in_end
-from rankdef_cli.model.renewal import Learned
 from rankdef_cli.model.window import Window
 
 _BANDS = (0, 250, 500, 1000, 2000, 4000, 8000)  # Hz, for reporting the rank
@@ -59,24 +57,6 @@ def describe_model(
     if findings.noise_eigenvalues is None:
         density = stft.density_scale[:, None] * window.channels.scale * window.channels.scale
         findings.noise_eigenvalues = np.linalg.eigvalsh(model.noise_covariance)[:, ::-1] * density
-
-
-@dataclass
-class Bearings:
-    """Finds each talker's direction, and again when a Model has heard twice as much of them."""
-
-    findings: Findings
-    _heard: dict[int, float] = field(default_factory=dict)
-
-    def take(self, locator: Locator, learned: Learned, talkers: tuple[int, ...]) -> None:
-        amounts, fit = learned.activity.sum(1), learned.fit
-        for place in np.argsort(-amounts, kind="stable"):
-            if amounts[place] > 2 * self._heard.get(talkers[place], -1):
-                self._heard[talkers[place]] = amounts[place]
-                # Only the main place can show that the geometry is wrong, so these do not warn.
-                found = locator.locate(fit.model.steering[place], fit.trust[place], lambda _: None)
-                if found:
-                    self.findings.directions[talkers[place]] = found.azimuth, found.elevation
 
 
 def snr_db(window: Window, pauses: Array) -> float:

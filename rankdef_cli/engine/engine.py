@@ -1,0 +1,226 @@
+"""The one engine. Samples are pushed into it, and what is ready comes out.
+
+    channels → STFT → presence → learn a Model
+                 └──────────────→ predictor → beams and PSDs → postfilter → inverse STFT
+
+A schedule says which frames are filtered next, and with which Model. That is one learned from the
+window that is about to be filtered, or from the one just past, or the paper's, from the geometry.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import closing
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from rankdef_cli.channels.notes import Notes
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.engine.buffer import SampleBuffer
+from rankdef_cli.engine.live import LiveSchedule
+from rankdef_cli.engine.noise import GivenNoise
+from rankdef_cli.engine.offline import OfflineSchedule
+from rankdef_cli.engine.paper import PaperSchedule
+from rankdef_cli.engine.plan import Plan, check_length
+from rankdef_cli.engine.windows import fits_twice
+from rankdef_cli.errors import RecordingError, Warn
+from rankdef_cli.filters.beamformer import limit_beam
+from rankdef_cli.filters.block import Block, Filtered, Step, Stretch
+from rankdef_cli.filters.postfilter import Postfilter
+from rankdef_cli.filters.separation import AddSound, Splitter
+from rankdef_cli.filters.turns import Diariser
+from rankdef_cli.findings import Findings
+from rankdef_cli.io.audio.source import Source
+from rankdef_cli.model.predictor import turn_errors
+from rankdef_cli.parallel import Workers, one_blas_thread
+
+Observer = Callable[[Block, Filtered], None]
+
+
+class Schedule(Protocol):
+    frames: int  # that are pushed into the buffer at a time
+
+    @property
+    def wait(self) -> int:
+        """The most frames that arrive before one is filtered."""
+
+    def due(self) -> Iterator[Stretch]:
+        """What can be filtered with the samples so far."""
+
+
+class Engine:
+    """`process` and `flush` do their work as their results are taken."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        warn: Warn,
+        observers: Sequence[Observer] = (),
+        tracks: AddSound | None = None,
+    ) -> None:
+        """`observers` follow the main group's filter. `tracks` takes each talker's own sound."""
+        stft, settings = plan.stft, plan.settings
+        self._plan, self._observers, self.findings = (
+            plan,
+            observers,
+            Findings(lead_in=settings.lead_in),
+        )
+        self._noise = GivenNoise.of(plan, warn)
+        spools = settings.model == "learned" and not settings.live
+        self._buffer, self._waiting = SampleBuffer(stft, spools=spools), list[Array]()
+        # A live stream's blocks are too small to share, and its one helper is the learner's.
+        workers = self._helpers = Workers.start(2 if settings.live else settings.threads)
+        self._workers = Workers() if settings.live else workers
+        self._notes = Notes(plan.rows, stft.rate, settings, self.findings, warn)
+        kind = PaperSchedule if settings.model == "geometry" else OfflineSchedule
+        self._schedule: Schedule = (LiveSchedule if settings.live else kind)(
+            plan, self._buffer, self._noise, self._notes, workers
+        )
+        self._postfilters = defaultdict[int, Postfilter](lambda: Postfilter(stft, settings))
+        self._diariser = Diariser(stft)
+        self._listeners = [] if settings.live else [self._diariser.add]
+        self._listeners += [Splitter(stft, settings, workers, tracks).add] if tracks else []
+        self._tail = np.zeros(stft.history)
+        # A pipe's output must not wait, and observers need the memory of a second window.
+        self._overlaps = bool(
+            plan.length and self._workers.pool and fits_twice(plan) and not observers
+        )
+        self._behind: Future[list[Array]] | None = None
+
+    def _enhance(self, step: Step) -> Array:
+        """The method. Each group of channels has a Block of the same frames, and they add up."""
+        settings, workers, results = self._plan.settings, self._workers, []
+        for group, block in enumerate(step.blocks):
+            model, beamformer = block.model, block.beamformer
+            # Late reverberation is predicted from earlier frames, and subtracted.
+            error = turn_errors(block.spectra, model.predictors, block.holders, workers)
+            # Each cell is shared out among the places that talkers speak from.
+            weights = beamformer.cell_weights(error, block.shares)
+            # Each place has the paper's PSDs and its MVDR beam, which are mixed by those weights.
+            estimates, noise_psd = beamformer(error, weights)
+            if model.taps or settings.model == "learned":
+                limit_beam(estimates.beam, block.heard, beamformer.array_gain)
+            # One gain for each cell takes out what is left beside the speech.
+            gain = self._postfilters[group](block, estimates, noise_psd)
+            filtered = Filtered(error, weights, estimates, noise_psd, gain, estimates.beam * gain)
+            for listener in self._listeners:
+                listener(block, filtered)
+            results.append(filtered)
+        spectrum, scale = step.summed([filtered.output for filtered in results])
+        for observer in self._observers if results else ():
+            observer(step.blocks[0], replace(results[0], output=spectrum))
+        return self._synthesised(spectrum, scale)
+
+    def _synthesised(self, spectrum: Array, scale: float) -> Array:
+        samples, tail = self._plan.stft.synthesise(spectrum, self._tail / scale)
+        self._tail = np.multiply(tail, scale, dtype=float)
+        return np.multiply(samples, scale, dtype=float)
+
+    @property
+    def block_size(self) -> int:
+        """Samples are gathered into blocks of this size, so that no result depends on the cuts."""
+        return self._schedule.frames * self._plan.stft.hop
+
+    @property
+    def latency(self) -> int:
+        """The most samples that are held back, unless the recording's length was known."""
+        waited = max(self._schedule.wait * self._plan.stft.hop, self._noise.awaited)
+        return waited + self.block_size - 1 + self._plan.stft.history
+
+    def process(self, samples: Array) -> Iterator[Array]:
+        """Takes a copy of (samples, channels), and gives the output that is ready."""
+        rows = [channel - 1 for channel in self._plan.rows]
+        while len(samples):
+            missing = self.block_size - sum(part.shape[1] for part in self._waiting)
+            part, samples = samples[:missing], samples[missing:]
+            self._waiting.append(part.T[rows])
+            if len(part) == missing:
+                self._push()
+                yield from self._advance()
+
+    def flush(self) -> Iterator[Array]:
+        """The rest of the output. The `findings` are then complete."""
+        self._push()
+        self._buffer.ended, self.findings.samples = True, self._buffer.length
+        check_length(self._buffer.length, self._plan)
+        yield from self._advance()
+        yield from self._behind.result() if self._behind else ()
+        self._diariser.describe(self.findings)
+        self._notes.finish()
+        if not self.findings.used:
+            self._notes.warn("the recording is digital silence, and so is the output")
+
+    def close(self) -> None:
+        self._helpers.close()
+
+    def _push(self) -> None:
+        if parts := self._waiting:
+            block, self._waiting = parts[0] if len(parts) == 1 else np.hstack(parts), []
+            self._noise.take(block, self._buffer.length)
+            self._buffer.push(
+                block, for_long=self._buffer.length + block.shape[1] < self._noise.awaited
+            )
+
+    def _advance(self) -> Iterator[Array]:
+        """A helper may filter each Stretch while this thread reads and learns the next."""
+        if self._buffer.length < self._noise.awaited and not self._buffer.ended:
+            return
+        with one_blas_thread():
+            for stretch in self._schedule.due():
+                ready, self._behind = self._behind.result() if self._behind else [], None
+                if self._overlaps and not self._buffer.ended:
+                    self._behind = self._workers.submit(list, self._filtered(stretch))
+                yield from ready
+                yield from () if self._behind else self._filtered(stretch)
+                del stretch  # it holds a window, which must go before the next is made
+
+    def _filtered(self, stretch: Stretch) -> Iterator[Array]:
+        stft, kept, start = self._plan.stft, list[Array](), 0
+        for step in stretch.steps:
+            samples, position = self._finite(step), step.first * stft.hop - stft.history
+            if stretch.check:
+                kept, start = [*kept, samples], start if kept else position
+            yield samples[max(-position, 0) : max(self._buffer.length - position, 0)]
+        if stretch.check:
+            for lost in stretch.check.missing(np.concatenate(kept), start):
+                self._notes.missing(*lost)
+
+    def _finite(self, step: Step) -> Array:
+        """A live stream cannot be read again, so it passes over a filter that has overflowed."""
+        live, tail = self._plan.settings.live, self._tail
+        with np.errstate(all="ignore" if live else None):
+            samples = self._enhance(step)
+        if np.isfinite(samples).all():
+            return samples
+        if not live:
+            raise RecordingError(
+                "its level leaps too far to compute with near "
+                f"{step.first / self._plan.stft.frame_rate:.1f} s; cut that part out"
+            )
+        self._tail = tail
+        self._postfilters.clear()
+        for block in step.blocks:
+            block.beamformer.reset()
+        return self._synthesised(*step.summed([x.reference.astype(complex) for x in step.blocks]))
+
+
+def run(
+    source: Source,
+    plan: Plan,
+    write: Callable[[Array], None],
+    warn: Warn,
+    observers: Sequence[Observer] = (),
+    tracks: AddSound | None = None,
+) -> Findings:
+    """Push a whole recording through an Engine, and pass its output to `write`."""
+    with one_blas_thread(), closing(Engine(plan, warn, observers, tracks)) as engine:
+        for block in source.blocks(engine.block_size):
+            for samples in engine.process(block):
+                write(samples)
+        for samples in engine.flush():
+            write(samples)
+    if source.uneven and engine.findings.groups:
+        warn("its files differ in length and share no sound; check that they are one take")
+    return engine.findings

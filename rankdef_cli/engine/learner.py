@@ -1,0 +1,101 @@
+"""A window's samples → a Model for each group of its channels. Both schedules learn this way."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from rankdef_cli.channels.alignment import acoustic_delay
+from rankdef_cli.channels.front_end import FrontEnd, Prepared
+from rankdef_cli.channels.notes import Notes
+from rankdef_cli.engine.buffer import SampleBuffer
+from rankdef_cli.engine.describe import describe_model, describe_noise, snr_db
+from rankdef_cli.engine.noise import GivenNoise
+from rankdef_cli.engine.plan import Plan
+from rankdef_cli.engine.windows import Span, windows_of
+from rankdef_cli.model.renewal import Learned, learn
+from rankdef_cli.model.search import check_given_noise
+from rankdef_cli.model.window import Window
+from rankdef_cli.parallel import Workers
+
+SETTLING = 4.0  # seconds of a live stream's sound, with less of which no warning is given
+
+
+class Group(NamedTuple):
+    window: Window
+    learned: Learned | None  # none until a talker has been heard
+
+
+class Learner:
+    def __init__(self, plan: Plan, notes: Notes, workers: Workers) -> None:
+        self._plan, self._notes, self._workers = plan, notes, workers
+        acoustic = acoustic_delay(plan.positions)
+        self.front_end = FrontEnd(notes, len(plan.channels), acoustic, workers, plan.stft)
+        self.settled = False  # whether enough has been heard to judge what the user said
+        self._trusts_noise, self._contradicted = True, False
+        self._known: list[Learned] = []  # each group's latest
+
+    def __call__(
+        self, buffer: SampleBuffer, noise: GivenNoise, span: Span
+    ) -> tuple[list[Group], Prepared]:
+        """The main group comes first. What was Prepared comes without its samples."""
+        plan, settings = self._plan, self._plan.settings
+        last = buffer.ended and span.stop == buffer.frames
+        windows, prepared = self._read(
+            buffer, noise if self._trusts_noise else GivenNoise(), span, last
+        )
+        needed = plan.stft.frames_in(SETTLING * settings.live)
+        if not self.settled and windows[0].undecided.sum() >= needed:
+            self.settled = True
+            self._trusts_noise = check_given_noise(windows[0], settings, self._notes.warn)
+            windows = windows if self._trusts_noise else [x.untold() for x in windows]
+        insist = last or len(windows) > 1 or settings.live
+        groups = [Group(x, self._learn(x, main=x is windows[0], insist=insist)) for x in windows]
+        if groups[0].learned and groups[0].learned.is_new:
+            self._describe(windows[0], groups[0].learned, span.low)
+        return groups, prepared
+
+    def _read(
+        self, buffer: SampleBuffer, noise: GivenNoise, span: Span, last: bool
+    ) -> tuple[list[Window], Prepared]:
+        clips = [(clip.samples, clip.start or 0) for clip in noise.clips]
+        low, high = buffer.heard(span.first, span.stop)
+        prepared = self.front_end.prepare(buffer.cut, low, high, clips, last=last)
+        windows = windows_of(prepared, span.first, span.stop, noise, self._plan, self._workers)
+        return windows, replace(prepared, samples=prepared.samples[:, :0].copy(), clips=[])
+
+    def _learn(self, window: Window, *, main: bool, insist: bool) -> Learned | None:
+        rows, settings, locator = window.channels.rows, self._plan.settings, self._plan.locator
+        earlier = [one for one in self._known if set(one.channels.rows) & set(rows)]
+        learned = learn(
+            window,
+            earlier[0] if earlier else None,
+            locator.of(list(rows)) if locator and main else None,
+            settings if main else replace(settings, doa=None),
+            self._workers,
+            insist=insist,
+        )
+        self._known = [one for one in (*self._known, learned) if one and one not in earlier]
+        if learned and learned.origin.missed_doa and self.settled:
+            self._notes.warn(
+                f"no talker found at --doa {settings.doa:g}; keeping every talker instead"
+            )
+        return learned
+
+    def _describe(self, window: Window, learned: Learned, frame: int) -> None:
+        findings, fit, live = self._notes.findings, learned.fit, self._plan.settings.live
+
+        def warn(message: str) -> None:  # once, though its figure differs from Model to Model
+            if not self._contradicted:
+                self._contradicted = True
+                self._notes.warn(message)
+
+        if live:
+            findings.noise_source = "given" if window.has_given_noise else "pauses"
+        elif not findings.models:
+            describe_noise(findings, window, learned.heard.levels)
+        locator, direction = self._plan.locator, None
+        # A live stream has a Model even while nobody speaks, and its place then points anywhere.
+        if locator and (not live or (self.settled and learned.origin.beliefs.max() == 1)):
+            here = locator.of(list(window.channels.rows))
+            direction = here.locate(fit.model.steering[0], fit.trust[0], warn)
+        snr = snr_db(window, learned.heard.pauses)
+        describe_model(findings, window, fit.model, frame, snr, direction)

@@ -1,0 +1,129 @@
+"""The run from file to file, which `enhance`, `batch` and `enhance_file` share."""
+
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from rankdef_cli.dsp.types import Array
+from rankdef_cli.engine.engine import run
+from rankdef_cli.engine.plan import check_causal, files_read, make_plan
+from rankdef_cli.errors import SettingsError, Warnings, naming
+from rankdef_cli.findings import Findings
+from rankdef_cli.io.audio.overwrite import check_replaceable
+from rankdef_cli.io.audio.reading import open_source
+from rankdef_cli.io.audio.source import Source, ended_gently
+from rankdef_cli.io.audio.takes import Take, take_name
+from rankdef_cli.io.audio.tracks import Tracks, check_apart
+from rankdef_cli.io.audio.wav import Raw
+from rankdef_cli.io.audio.writing import audio_writer, container_of, output_subtype
+from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
+from rankdef_cli.io.text.rttm import recording_id, write_rttm
+from rankdef_cli.report.dump import PsdDump, check_one_group
+from rankdef_cli.report.plot import Overview, check_plot_name
+from rankdef_cli.report.psds import observing
+from rankdef_cli.report.summary import build_report, write_json
+from rankdef_cli.settings import Settings
+
+Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Take
+    target: str
+    dump_psd: str | None = None
+    report: str | None = None
+    plot: str | None = None
+    turns: str | None = None
+    split: str | None = None  # a folder
+
+    @property
+    def name(self) -> str:
+        return take_name(self.source)
+
+    @property
+    def outputs(self) -> list[str]:
+        """The files, without the tracks."""
+        paths = (self.target, self.dump_psd, self.report, self.plot, self.turns)
+        return [path for path in paths if path is not None]
+
+    @property
+    def folders(self) -> list[str]:
+        return [] if self.split is None else [self.split]
+
+    def absolute(self) -> "Job":
+        """With a source that any working folder finds."""
+        if isinstance(self.source, str):
+            return replace(self, source=os.path.abspath(self.source))
+        return replace(self, source=tuple(map(os.path.abspath, self.source)))
+
+
+def _keeping(source: Source, job: Job, settings: Settings) -> AbstractContextManager[Source]:
+    if not (settings.live and source.piped):
+        return nullcontext(source)
+    return ended_gently(source, holding=not is_stream(job.target))
+
+
+def run_job(
+    job: Job, settings: Settings, warn: Warnings, progress: Progress | None = None
+) -> tuple[Findings, dict[str, Any]]:
+    container_of(job.target, raw=settings.raw_out)
+    check_causal(settings, split=job.split, turns=job.turns, dump_psd=job.dump_psd, plot=job.plot)
+    check_distinct(job.outputs, files_read(job.source, settings))
+    check_apart(job.folders, [*job.outputs, *files_read(job.source, settings)])
+    if job.turns == "":
+        raise SettingsError("--turns has an empty name; name a file")
+    if job.plot:
+        check_plot_name(job.plot)
+    if not settings.force:
+        check_replaceable(job.outputs, job.source)
+    with (
+        naming(job.name),
+        open_source(job.source, warn, Raw.of(settings)) as opened,
+        _keeping(opened, job, settings) as source,
+        Outputs() as outputs,
+    ):
+        plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
+        subtype = output_subtype(job.target, settings.subtype, source.subtype)
+        done = 0
+        tracks = None if job.split is None else Tracks(outputs, job.split, force=settings.force)
+        with audio_writer(
+            outputs, job.target, source, subtype, warn, raw=settings.raw_out
+        ) as write_audio:
+            report_file, plot_file, turns_file, dump_file = (
+                outputs.open(path) if path else None
+                for path in (job.report, job.plot, job.turns, job.dump_psd)
+            )
+            dump = PsdDump(plan, partial(outputs.scratch, job.dump_psd)) if job.dump_psd else None
+            overview = Overview(plan.stft) if plot_file else None
+
+            def write(samples: Array) -> None:
+                nonlocal done
+                write_audio(samples)
+                done += len(samples)
+                if progress:
+                    progress(done / source.rate, source.length and source.length / source.rate)
+
+            sides = [side for side in (dump, overview) if side]
+            with observing(plan, sides) as observers:
+                findings = run(source, plan, write, warn, observers, tracks.add if tracks else None)
+        if tracks:
+            if not findings.talkers:
+                warn("no talker was found, so there are no tracks")
+            tracks.finish(findings.members, source, findings.samples, subtype, warn)
+        if turns_file:
+            write_rttm(turns_file, recording_id(job.source), findings.turns)
+        if dump and dump_file:
+            check_one_group(findings, warn)
+            dump.write(dump_file)
+        if overview and plot_file:
+            overview.draw(plot_file, source.name, findings)
+        report = build_report(
+            source, job.target, replace(settings, subtype=subtype), findings, warn.messages
+        )
+        if report_file:
+            write_json(report_file, report)
+    return findings, report
