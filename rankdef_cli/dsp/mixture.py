@@ -9,12 +9,12 @@ a place the same place in every bin. They are its activity.
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, as_real, raised, real_form
+from rankdef_cli.dsp.linalg import TINY, as_real, energy, raised, real_form, transform, whitener
 from rankdef_cli.dsp.types import Array
 
 _CONCENTRATION = 0.8  # ρ: the share of a place's sound that arrives along its steering vector
 _CELL_EVIDENCE = 3  # microphones' worth, in choosing a cell's beam
-_MOST_MICS = 8  # more are not independent evidence
+MOST_MICS = 8  # more are not independent evidence
 
 
 def beam_powers(whitened: Array, aims: Array) -> Array:
@@ -36,9 +36,17 @@ def _misfits(beams: Array, energies: Array, exponent: int) -> Array:
 
 def likelihood_ratios(beams: Array, energies: Array, mics: int) -> Array:
     """ℓ = (1-ρ) / (1 - ρ |aᴴz|² / |z|²)^N, of a place over diffuse sound."""
-    ratios = _misfits(beams, energies, min(mics, _MOST_MICS))
+    ratios = _misfits(beams, energies, min(mics, MOST_MICS))
     ratios *= 1 - _CONCENTRATION
     return ratios
+
+
+def diffuse_log_likelihood(spectra: Array, coherence: Array) -> Array:
+    """Of each cell's direction with no place: -log det Γ - N log(yᴴ Γ⁻¹ y), less a constant."""
+    lengths = energy(transform(whitener(coherence), spectra)) + TINY
+    return np.asarray(
+        -np.linalg.slogdet(coherence)[1][:, None] - spectra.shape[2] * np.log(lengths)
+    )
 
 
 def posteriors(ratios: Array, activity: Array) -> Array:
@@ -52,6 +60,20 @@ def mean_posteriors(ratios: Array, activity: Array) -> Array:
     """Over the bins: the M-step for π."""
     totals = np.einsum("kbf,kf->bf", ratios, activity) + _diffuse(activity)
     return np.asarray(np.einsum("kbf,bf->kf", ratios, 1 / totals) * activity / len(totals))
+
+
+def joined(ratios: Array) -> Array:
+    """The factor on each cell's likelihood when a place joins a mixture with its best weight.
+
+    `ratios` are its likelihoods over the mixture's, and one weight serves their last axis.
+    """
+    excess = ratios - 1
+    weight = np.full_like(excess[..., :1], 0.25)
+    for _ in range(4):  # Newton's method, as the log likelihood is concave in the weight
+        slopes = excess / (1 + weight * excess)
+        step = slopes.sum(-1, keepdims=True) / (np.vecdot(slopes, slopes)[..., None] + TINY)
+        weight = (weight + step).clip(weight / 4, 1 - (1 - weight) / 4)
+    return np.asarray(1 + weight * excess)
 
 
 def _diffuse(activity: Array) -> Array:

@@ -130,7 +130,7 @@ def _window(
     given = np.r_[np.ones(start, bool), given]
     voices = Voices(*Network(stft)(energy(spectra))) if learned else None
     voices = None if voices and voices.doubtful else voices
-    return Window(spectra, treble, stft, channels, start, first, sound, given, voices)
+    return Window(spectra, treble, stft, channels, start, first, sound, given, voices, not learned)
 
 
 def analysed(pieces: list[tuple[int, Array]], count: int, stft: Stft, workers: Workers) -> Array:

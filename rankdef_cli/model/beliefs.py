@@ -20,7 +20,7 @@ from rankdef_cli.model.window import Window
 # A word's prominence in dB that leaves no doubt, for many microphones. Where all places are
 # fainter, the strongest sets the mark, down to _FAINT.
 _CLEAR, _FAINT = 8.0, 2.5
-_LEAST_BELIEF = 0.02
+_DOUBTED = (0.02, 0.1)  # beliefs, from one that counts for nothing to one that counts in full
 _IN_NOISE = 0.15  # a place's prominence in the given noise, as a share of that outside it
 _AS_DEEP = 0.5  # dB by which beams may differ in the noise that they let in
 _UNVOICED = 1.5  # dB that a doubtful voice is taken to let in besides
@@ -87,7 +87,10 @@ def talker_beliefs(window: Window, heard: Heard, pauses: Array, usable: Array) -
     margins = voice * words * (1 - cost * overlap * background / (peaks + TINY))
     clear = np.clip(margins.max(), _FAINT, _CLEAR * (1 - 1 / min(window.spectra.shape[2], 8)))
     beliefs = np.clip(margins / clear, 0, 1) ** 3
-    return np.asarray(beliefs * (beliefs > _LEAST_BELIEF), np.float32)
+    if window.by_geometry:
+        return np.asarray(beliefs * (beliefs > _DOUBTED[0]), np.float32)
+    # A belief fades in, so that a place does not come and go at a stroke.
+    return np.asarray(beliefs * np.interp(beliefs, _DOUBTED, (0, 1)) ** 2, np.float32)
 
 
 def _kept_by_network(mask: Array, powers: Array, weights: Array, pauses: Array) -> Array:

@@ -11,7 +11,7 @@ from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.activity import centred, turn_holders
 from rankdef_cli.model.model import Model, Predictor, Predictors
 from rankdef_cli.model.passes import Task, passes
-from rankdef_cli.model.places import active_frames
+from rankdef_cli.model.places import frame_weights
 from rankdef_cli.model.predictor import learn_predictor, reach, turn_errors
 from rankdef_cli.model.rounds import (
     cell_shares,
@@ -25,7 +25,7 @@ from rankdef_cli.model.rounds import (
 )
 from rankdef_cli.model.search import Mixture
 from rankdef_cli.model.steering import noise_basis, scaled_steering, trust
-from rankdef_cli.model.untrained import presence_by_level
+from rankdef_cli.model.untrained import presence_by_level, thinned
 from rankdef_cli.model.window import Window
 from rankdef_cli.parallel import Workers, bands_of
 from rankdef_cli.settings import Settings
@@ -44,6 +44,7 @@ _BETWEEN = 0.5  # the weight in Γ of a cell of noise alone that lies in no paus
 _UNMASKED = 0.03  # the weight in a steering vector of a cell that the network takes for noise
 # A live stream's seconds, and the Wiener gain's floor: so short a window may have no true pause.
 _GENTLE = ((0.25, 3.0), (0.5, 0.0))
+_TOLERANCE = 3e-3  # the loading of Γ, as a share of the noise that it is in doubt about
 _COPIES = 32  # of a matrix in single precision, that finding V costs
 _RAW_FRAMES = 200  # of the pauses, for their covariance before prediction
 _INAUDIBLE = 38.0  # dB under the speech, at which noise need go no lower
@@ -79,6 +80,7 @@ def fit_model(
     activity, talkers = mixture.activity, mixture.talkers
     closeness, settings = _caution(window, mixture, settings)
     pauses = window.predictable(mixture.pauses, reach(stft, mics, settings))
+    quiet = window.predictable(mixture.quiet > 0, reach(stft, mics, settings)) * mixture.quiet
     predictable = window.whole_past(reach(stft, mics, settings)) & ~window.held
     beliefs = mixture.beliefs[talkers, None] + 1e-6
     holders = turn_holders(activity[talkers] * beliefs, centred(stft))
@@ -92,9 +94,10 @@ def fit_model(
     # How far each place is a noise that is silent in the pauses, and so missing from them.
     unheard = (1 - activity[:, pauses].mean(1) / (activity.mean(1) + TINY)).clip(0)
     unheard[talkers] = 0
-    few = [active_frames(one, _ROUGH_STEERING, stft) for one in activity]
+    pick = thinned if window.by_geometry else frame_weights
+    few = [pick(one, _ROUGH_STEERING, stft) for one in activity]
     many = [
-        active_frames(one, settings.fit_seconds, stft) if place in talkers else few[place]
+        pick(one, settings.fit_seconds, stft) if place in talkers else few[place]
         for place, one in enumerate(activity)
     ]
 
@@ -117,10 +120,10 @@ def fit_model(
                 )
             error = turn_errors(spectra, predictors, holders, Workers())
             if mask is None or number < len(rounds):
-                white = whiten(error, pauses, presence.absence, settings.loading)
+                white = whiten(error, quiet, presence.absence, settings.loading)
             else:  # noise between a voice's harmonics and syllables shows what the pauses missed
                 between = raised(1 - mask, 16) * (_BETWEEN * predictable).astype(np.float32)
-                noise = covariance(error, presence.absence * np.where(pauses, 1, between))
+                noise = covariance(error, presence.absence * np.maximum(quiet, between))
                 white = whiten_by(error, noise, settings.loading)
             if number in (1, len(rounds)):
                 direct = steering_weights(white, stft) * (1 if mask is None else mask + _UNMASKED)
@@ -189,14 +192,18 @@ def _caution(window: Window, mixture: Mixture, settings: Settings) -> tuple[floa
     stft, mics = window.stft, window.spectra.shape[2]
     scatter, clarity = _character(window, mixture)
     closeness = float(np.interp(scatter, _CLOSE, (1, 0)) * np.interp(clarity, _CLEAR, (0, 1)))
-    futile = mics > 1 and mixture.depths[mixture.talkers].max() < _FUTILE
-    if futile or (scatter < _DRY and clarity > _NOT_NOISE):
+    depth = float(mixture.depths[mixture.talkers].max())
+    if (mics > 1 and depth < _FUTILE) or (scatter < _DRY and clarity > _NOT_NOISE):
         # Prediction and sharp nulls could only do harm: little more than a delay-and-sum.
         return closeness, replace(settings, taps=settings.taps or 0, loading=1.0)
     # Few pauses for many microphones leave Γ's small eigenvalues to chance.
     pauses = window.predictable(mixture.pauses, reach(stft, mics, settings)).sum()
     scarcity = min(mics * stft.size / (stft.hop * max(pauses, 1)), 3)
-    return closeness, replace(settings, loading=max(settings.loading, 3e-3 * scarcity**4))
+    # Far under the noise that the beams leave, those eigenvalues win nothing, and unsettle the fit.
+    left = 0 if window.by_geometry else 10 ** (-max(depth, 0) / 10)
+    return closeness, replace(
+        settings, loading=max(settings.loading, _TOLERANCE * max(scarcity**4, left))
+    )
 
 
 def _character(window: Window, mixture: Mixture) -> tuple[float, float]:

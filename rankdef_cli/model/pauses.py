@@ -23,14 +23,29 @@ def frame_levels(magnitudes: Array, stft: Stft) -> Array:
     return moving_mean(20 * np.log10(magnitudes + TINY), stft.frames_in(0.04))
 
 
+def under(values: Array, limit: Array | float, margin: float) -> Array:
+    """1 for `values` under the `limit` and 0 over it, with a slope as far as `margin` each way."""
+    if not margin:
+        return np.asarray(values <= limit, np.float32)
+    return np.asarray((0.5 + (limit - values) / (2 * margin)).clip(0, 1), np.float32)
+
+
 def find_pauses(
-    levels: Array, usable: Array, given: Array, stft: Stft, mics: int, *, sparing: bool = False
+    levels: Array,
+    usable: Array,
+    given: Array,
+    stft: Stft,
+    mics: int,
+    *,
+    sparing: bool = False,
+    margin: float = 0.0,
 ) -> Array:
-    """The noise frames: those given, the quietest of every few seconds, and unless `sparing` all
-    as quiet.
+    """How far each frame is noise: if given, among the quietest of its few seconds, or as quiet.
+
+    That last is left out if `sparing`. Within `margin` dB of a limit, a frame counts in part.
     """
     open_frames = np.flatnonzero(usable & ~given)
-    noise: Array = given & usable
+    noise = (given & usable).astype(np.float32)
     if not len(open_frames):
         return noise
     known = noise.any()
@@ -39,12 +54,14 @@ def find_pauses(
     share = min(_PAUSES, max(0.06, 0.3 / mics)) if known else _PAUSES
     if not known and not sparing:
         floor, peak = np.quantile(levels[open_frames], [0.05, 0.95])
-        noise[open_frames] = levels[open_frames] < min(floor + _AS_QUIET, (floor + peak) / 2)
+        limit = min(floor + _AS_QUIET, (floor + peak) / 2)
+        noise[open_frames] = under(levels[open_frames], limit, margin) * (peak > floor)
     for frames in _stretches(open_frames, stft):
         low, high = np.quantile(levels[frames], [share, 0.95])
         if known and not sparing and high < np.median(levels[given & usable]) + 2 * _AS_QUIET:
-            noise[frames] = True
-        noise[frames] |= levels[frames] <= (min(low, high - MIN_CONTRAST) if known else low)
+            noise[frames] = 1
+        limit = min(low, high - MIN_CONTRAST) if known else low
+        noise[frames] = np.maximum(noise[frames], under(levels[frames], limit, margin))
     return noise
 
 

@@ -1,30 +1,34 @@
-"""Find the places that sound comes from, and when each is active: the mixture's seeds and its EM.
+"""Find the places that sound comes from: the mixture's seeds, its EM, and which places it needs.
 
+That last is decided by one likelihood, on frames that are held out of the fit.
 All vectors here are whitened by Γ, on a few bins.
 """
 
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, as_real, covariance, energy, matvec, mean_diagonal, power
-from rankdef_cli.dsp.mixture import beam_powers, likelihood_ratios, posteriors
-from rankdef_cli.dsp.smoothing import moving_mean, smooth
+from rankdef_cli.dsp.linalg import TINY, as_real, covariance, energy, matvec, mean_diagonal
+from rankdef_cli.dsp.mixture import MOST_MICS, beam_powers, joined, likelihood_ratios, posteriors
+from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.activity import centred, fit_activity
 
 _BLOCK = 0.256  # seconds whose onsets are taken to come from one place
 ACTIVE = 0.15  # of a place's highest activity; frames below it teach little about the place
-_EM_SECONDS = 4.0  # of a place's frames that a step of EM learns it from
-_HEARD = 0.3  # of the highest activity of all, which each place must reach for a syllable
+EM_SECONDS = 4.0  # of a place's frames that a step of EM learns it from
 SYLLABLE = 0.2  # seconds
 WORD = 0.5  # seconds; a voice rises out of babble for a syllable, but not for this long
 MOST_PLACES = 10
 _POOLED = 6  # blocks that a proposed place is learned from
 _CLEARLY = 1.3  # times the fit of the places so far, since a proposal fits its own block by chance
-_WORTH_A_PLACE = 0.04  # the fit that it must add, where a block of pure direct sound has 1
 RECENT = 0.036  # seconds that an onset is measured against
-_SAME_PLACE = 0.7  # likeness of two steering vectors, from 0 by chance to 1
-_PATCHWORK = 0.5  # the same for a vector and, in each bin, the likelier of two others
+WORTH = 0.04  # nats, for each cell and dimension, that a change must add to a held-out likelihood
+# The share of a piece's log likelihood that any place beside its talker's can add, as no talker
+# stays quite still.
+_REFINING = 0.15
 
 
 def onset_weights(powers: Array, before: Array) -> Array:
@@ -75,8 +79,11 @@ def _principal(matrices: Array, start: Array | None = None) -> Array:
     return np.asarray(vectors)
 
 
-def seed_places(onsets: Array, known: Array) -> Array:
-    """The `known` aims, then greedily those that explain most of the blocks' other onsets."""
+def seed_places(onsets: Array, known: Array, least: float) -> Array:
+    """The `known` aims, then greedily those that explain most of the blocks' other onsets.
+
+    Each must add the `least` to their fit, which is 1 for a block of pure direct sound.
+    """
     blocks, bins, mics, _ = onsets.shape
     if mics == 1:
         return np.ones((1, bins, 1), onsets.dtype)
@@ -99,7 +106,7 @@ def seed_places(onsets: Array, known: Array) -> Array:
     while len(aims) < MOST_PLACES:
         gains = (scores - _CLEARLY * best).clip(0)
         chosen = gains.sum(1).argmax()
-        if aims and gains[chosen].sum() < _WORTH_A_PLACE:
+        if aims and gains[chosen].sum() <= least:
             break
         won = gains[chosen] > gains[chosen].max() / 2  # any lower, and two talkers can become one
         aims.append(_principal(onsets[won].sum(0), proposals[chosen]))
@@ -107,66 +114,113 @@ def seed_places(onsets: Array, known: Array) -> Array:
     return np.array(aims)
 
 
-def fit_places(
-    whitened: Array, energies: Array, aims: Array, usable: Array, stft: Stft, *, steps: int
-) -> tuple[Array, Array]:
-    """EM from `aims`: the aims and their activity, (K, frames). Places that are one are merged."""
-    mics = whitened.shape[2]
-    activity: Array = np.full((len(aims), len(usable)), 0.5 / len(aims), np.float32)
-    weights = direct_weights(energies, mics, mics, stft) if steps else 0
-    for step in range(steps + 1):
-        ratios = likelihood_ratios(beam_powers(whitened, aims), energies, mics)
-        activity = fit_activity(ratios, activity, usable, centred(stft))
-        if step == steps:
-            break
-        shares = posteriors(ratios, activity) * weights
-        aims = np.array(
-            [
-                _principal(_scatter(whitened, share, active_frames(active, _EM_SECONDS, stft)), aim)
-                for share, active, aim in zip(shares, activity, aims, strict=True)
-            ]
+@dataclass(frozen=True)
+class Cells:
+    """What a mixture is fitted to."""
+
+    vectors: Array  # z, (bins, frames, N)
+    energies: Array  # |z|², (bins, frames)
+    usable: Array  # the frames in which a place can be active
+    stft: Stft
+
+    @cached_property
+    def _weights(self) -> Array:
+        mics = self.vectors.shape[2]
+        return direct_weights(self.energies, mics, mics, self.stft)
+
+    def ratios(self, aims: Array) -> Array:
+        return likelihood_ratios(
+            beam_powers(self.vectors, aims), self.energies, self.vectors.shape[2]
         )
-        aims, activity = _merged(aims, activity, shares.sum(2))
-    return aims, activity
+
+    def expect(self, aims: Array, activity: Array | None = None) -> tuple[Array, Array]:
+        """The E-step, from the `activity` so far: each place's ℓ, and its new activity."""
+        if activity is None:
+            activity = np.full((len(aims), len(self.usable)), 0.5 / len(aims), np.float32)
+        ratios = self.ratios(aims)
+        return ratios, fit_activity(ratios, activity, self.usable, centred(self.stft))
+
+    def shares(self, ratios: Array, activity: Array) -> Array:
+        """How much each cell teaches each place, (K, bins, frames)."""
+        return np.asarray(posteriors(ratios, activity) * self._weights)
+
+    def maximise(self, aims: Array, shares: Array, frames: list[Array]) -> Array:
+        """The M-step. `frames` are each place's weights for them."""
+        scatters = [
+            covariance(self.vectors.take(own, 1), share.take(own, 1) * weights[own])
+            for share, weights in zip(shares, frames, strict=True)
+            for own in [np.flatnonzero(weights)]
+        ]
+        return _principal(np.array(scatters, self.vectors.dtype), aims)
 
 
-def stand_out(activity: Array, stft: Stft) -> Array:
-    """Which places are at some time well heard. The rest are echoes and chance."""
-    syllables = moving_mean(activity, stft.frames_in(SYLLABLE))
-    return np.asarray(syllables.max(1) >= _HEARD * syllables.max())
+def held_out(count: int, stft: Stft) -> Array:
+    """Of so many frames, every third piece, as indices shaped (pieces, frames in each)."""
+    size = max(min(stft.frames_in(SYLLABLE / 2), count // 3), 1)
+    return np.arange(count - count % size).reshape(-1, size)[min(1, count - 1) :: 3]
 
 
-def active_frames(activity: Array, seconds: float, stft: Stft) -> Array:
-    """The indices of the frames that one place is active in, thinned to `seconds` at most."""
-    frames = np.flatnonzero(activity >= ACTIVE * activity.max())
-    return frames[:: -(-len(frames) // stft.frames_in(seconds))]
+def worthwhile(ratios: Array, known: int, mics: int) -> dict[int, float]:
+    """The places that a mixture should have, each with its worth, by their ℓ in held-out pieces.
 
-
-def _scatter(whitened: Array, weights: Array, frames: Array) -> Array:
-    return covariance(whitened.take(frames, 1), weights.take(frames, 1)).astype(whitened.dtype)
-
-
-def _merged(aims: Array, activity: Array, evidence: Array) -> tuple[Array, Array]:
-    """Each place that is like a stronger one, in the bins that both know, gives way to it.
-
-    So does one that is like one of two in each bin: that is their overlap, and nobody's place.
+    A place's worth is the most that it adds to any piece's log likelihood, for each cell and
+    dimension. The first `known` places stay. The others join them, the likeliest first, for as long
+    as any is worth it. A copy of another place, an echo or a fit to chance is not.
+    ratios: (K, pieces, cells).
     """
-    mics, kept = aims.shape[2], list[int]()
+    mixture, worths = np.ones_like(ratios[0]), dict[int, float]()
+    left, dimensions = np.arange(len(ratios)), max(min(mics, MOST_MICS) - 1, 1)
+    while len(left):
+        tried = left[:1] if len(worths) < known else left
+        factors = joined(ratios[tried] / mixture)
+        gains = np.log(factors).mean(2)
+        worth = (gains - _REFINING * np.log(mixture).mean(1)).max(1) / dimensions
+        best = gains.sum(1).argmax()
+        if worth[best] > WORTH or len(worths) < max(known, 1):
+            worths[int(tried[best])], mixture = float(worth[best]), mixture * factors[best]
+        left = np.setdiff1d(left, [tried[best], *tried[worth <= WORTH]])
+    return worths
 
-    def likeness(cosines: Array, weights: Array, chance: float) -> Array:
-        return np.asarray((np.vecdot(cosines, weights) / weights.sum(-1) - chance) / (1 - chance))
 
-    for place in np.argsort(-activity.sum(1)):
-        shared = np.minimum(evidence[kept], evidence[place]) ** 0.5 + TINY
-        cosines = power(np.vecdot(aims[kept], aims[place]))
-        each = likeness(cosines, shared, 1 / max(mics, 2))
-        pair = np.argsort(each)[-2:]
-        if kept and each.max() > _SAME_PLACE:
-            activity[kept[each.argmax()]] += activity[place]
-        elif len(pair) == 2 and (
-            likeness(cosines[pair].max(0), shared[pair].sum(0), 1.5 / mics) > _PATCHWORK
-        ):
-            activity[np.take(kept, pair)] += activity[place] / 2
-        else:
-            kept.append(place)
-    return aims[kept], activity[kept]
+def fit_places(cells: Cells, known: Array, predictable: Array) -> tuple[Array, Array, Array]:
+    """The places' aims, their activity, (K, frames), and their worth.
+
+    Beside `known` aims, which stay as they are, new ones are only proposed and tried.
+    """
+    (_, count, mics), stft = cells.vectors.shape, cells.stft
+    held = held_out(count, stft)
+    fitted, frames = ~np.isin(np.arange(count), held), held.ravel()
+    tests = replace(
+        cells, vectors=cells.vectors.take(frames, 1), energies=cells.energies[:, frames]
+    )
+
+    def step(aims: Array, activity: Array | None, teaching: Array) -> tuple[Array, Array]:
+        ratios, activity = cells.expect(aims, activity)
+        weights = [frame_weights(one, EM_SECONDS, stft) * teaching for one in activity]
+        return cells.maximise(aims, cells.shares(ratios, activity), weights), activity
+
+    def tested(aims: Array) -> dict[int, float]:
+        ratios = np.where(predictable[frames], tests.ratios(aims), 1)
+        pieces = ratios.reshape(len(aims), -1, *held.shape).swapaxes(1, 2)
+        return worthwhile(pieces.reshape(len(aims), len(held), -1), len(known), mics)
+
+    onsets = onset_directions(cells.vectors, cells.energies, predictable & fitted, stft)
+    aims = seed_places(onsets, known, 0)
+    if len(known):
+        aims = aims[list(worths := tested(aims))]
+        return aims, cells.expect(aims)[1], np.array([*worths.values()])
+    aims, activity = step(aims, None, fitted)
+    for teaching in (fitted, np.ones_like(fitted)):  # the last is not tested, so it has every frame
+        kept = list(worths := tested(aims))
+        aims, activity = step(aims[kept], activity[kept], teaching)
+    return aims, cells.expect(aims, activity)[1], np.array([*worths.values()])
+
+
+def frame_weights(activity: Array, seconds: float, stft: Stft) -> Array:
+    """How much each frame teaches of one place. At most about so many `seconds` of them do.
+
+    A small change in its `activity` makes a small change here, so that the fit stays put.
+    """
+    weights = (activity / (ACTIVE * activity.max() + TINY) - 0.5).clip(0, 1)
+    step = -(-np.count_nonzero(weights) // stft.frames_in(seconds))
+    return np.asarray(weights * (np.arange(len(weights)) % max(step, 1) == 0), np.float32)

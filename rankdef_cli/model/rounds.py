@@ -63,8 +63,9 @@ def first_presence(spectra: Array, mask: Array, given: Array) -> Presence:
 
 
 def whiten(spectra: Array, pauses: Array, weights: Array, loading: float) -> Whitened:
-    """By the covariance of the `pauses`, whose cells have `weights`."""
-    noise = covariance(spectra.compress(pauses, 1), weights.compress(pauses, 1))
+    """By the covariance of the frames, as far as they are `pauses`, whose cells have `weights`."""
+    frames = np.flatnonzero(pauses)
+    noise = covariance(spectra.take(frames, 1), weights.take(frames, 1) * pauses[frames])
     return whiten_by(spectra, noise, loading)
 
 
@@ -87,11 +88,11 @@ def rough_pauses(spectra: Array, sound: Array, given: Array, stft: Stft) -> tupl
     mics, trusted, weights = spectra.shape[2], given & sound, np.ones(spectra.shape[:2], np.float32)
     pauses = trusted
     if not trusted.any():
-        pauses = find_pauses(levels_of(energy(spectra) + TINY), sound, given, stft, mics)
+        pauses = find_pauses(levels_of(energy(spectra) + TINY), sound, given, stft, mics) > 0
     for _ in range(2 if trusted.any() else 4):
         white = whiten(spectra, pauses, weights, _ROUGH_LOADING)
         levels = levels_of(white.energies)
-        pauses = find_pauses(levels, sound, given, stft, mics, sparing=True)
+        pauses = find_pauses(levels, sound, given, stft, mics, sparing=True) > 0
         # A bin that is loud in a pause probably holds speech.
         usual = np.median(white.energies.compress(pauses, 1), axis=1, keepdims=True)
         weights = np.minimum(1, usual / white.energies) * (0.3 if trusted.any() else 1)
@@ -122,8 +123,9 @@ def fit_steering(
 ) -> tuple[Array, Array]:
     """Each place's unit steering vector and its power, from its `shares` of its `frames`."""
     covariances = [
-        covariance(spectra.take(own, 1), share[:, own] ** 2 * weights.take(own, 1))
-        for share, own in zip(shares, frames, strict=True)
+        covariance(spectra.take(own, 1), share[:, own] ** 2 * weights.take(own, 1) * part[own])
+        for share, part in zip(shares, frames, strict=True)
+        for own in [np.flatnonzero(part)]
     ]
     return principal_steering(np.array(covariances), white.noise_covariance)
 

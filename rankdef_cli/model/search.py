@@ -5,22 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankdef_cli.dsp.linalg import TINY, adjoint, energy, matvec
-from rankdef_cli.dsp.mixture import beam_powers
+from rankdef_cli.dsp.linalg import TINY, adjoint, covariance, energy, loaded, matvec
+from rankdef_cli.dsp.mixture import beam_powers, diffuse_log_likelihood
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.model.beliefs import Heard, talker_beliefs
 from rankdef_cli.model.geometry import Locator
 from rankdef_cli.model.model import Predictor
-from rankdef_cli.model.pauses import find_pauses, frame_levels, training_frames
+from rankdef_cli.model.pauses import find_pauses, frame_levels, training_frames, under
 from rankdef_cli.model.places import (
     ACTIVE,
     MOST_PLACES,
     WORD,
+    Cells,
     fit_places,
-    onset_directions,
-    seed_places,
-    stand_out,
+    held_out,
 )
 from rankdef_cli.model.predictor import learn_predictor, reach, tap_counts
 from rankdef_cli.model.rounds import (
@@ -32,7 +32,7 @@ from rankdef_cli.model.rounds import (
     whiten,
     whiten_by,
 )
-from rankdef_cli.model.untrained import presence_by_level
+from rankdef_cli.model.untrained import places_by_likeness, presence_by_level
 from rankdef_cli.model.window import Window
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
@@ -42,7 +42,8 @@ _CLEAN = 0.01  # the noise over the speech, in a cell that the network keeps who
 _ENOUGH = 0.4  # seconds with no voice; with less, the quietest frames of speech must help
 _SPOKEN = 0.9  # the probability of a voice, from which a quiet frame is no pause
 _ROUNDS = 2
-_STEPS = 3  # of EM in each
+_LOADING = 1e-4  # of Γ, at least: telling places apart needs no deep null
+_MARGIN = 1.0  # dB
 _SILENT = 0.12  # the most activity that talkers have in a pause
 _COMPARED = 8.0  # seconds of the rest of the recording
 _AS_LOUD = 6.0  # dB
@@ -57,14 +58,20 @@ class Mixture:
     steering: Array  # (K, bins, mics)
     beamformers: Array  # MVDR, for that steering at unit length, (K, bins, mics)
     activity: Array  # (K, frames)
+    worths: Array  # to the held-out likelihood, (K,)
     beliefs: Array  # that each is a talker to keep, from 0 to 1, (K,)
     missed_doa: bool  # no talker is at --doa, so all are kept
     aimed: bool  # one is there beyond doubt, so nobody else need be kept
     shut_out: bool  # a talker is heard elsewhere than at --doa
+    staleness: float  # what a new Γ is worth beside that of the Mixture that this one followed
     depths: Array  # dB by which each one's beam lowers the pauses, (K,)
-    pauses: Array  # (frames,) mask
+    quiet: Array  # how far each frame is a pause, from 0 to 1, (frames,)
     absence: Array  # how surely each frame holds no talker, (frames,)
     levels: Array  # of the talkers' beams, in dB over the noise, (frames,)
+
+    @property
+    def pauses(self) -> Array:
+        return np.asarray(self.quiet >= 0.5)
 
     @property
     def talkers(self) -> Array:
@@ -77,7 +84,7 @@ class _Guess(NamedTuple):
     """What a round starts from."""
 
     presence: Presence
-    pauses: Array
+    quiet: Array
     levels: Array  # of the frames, knowing no place
 
 
@@ -87,7 +94,12 @@ class Search:
     def __init__(
         self, window: Window, locator: Locator | None, settings: Settings, workers: Workers
     ) -> None:
-        self._window, self._locator, self._settings = window, locator, settings
+        loading = max(settings.loading, 0 if window.by_geometry else _LOADING)
+        self._window, self._locator, self._settings = (
+            window,
+            locator,
+            replace(settings, loading=loading),
+        )
         self._workers, stft = workers, window.stft
         self._bins, self._rows, self._spectra = window.sample(_BINS[settings.passes > 2])
         self._past = reach(stft, len(self._rows), settings)
@@ -96,6 +108,8 @@ class Search:
         self._noise = window.voiceless | (window.given & window.sound)
         self._can_choose = (self._noise & self._usable).sum() >= stft.frames_in(_ENOUGH)
         self._followed: _Guess | None = None
+        # A frame near a limit is a pause in part, or Γ would leap as it crossed it.
+        self._margin = 0.0 if window.by_geometry else _MARGIN
 
     def follow(self, known: Mixture) -> Mixture:
         """The `known` predictor and places stay as they are, and new places follow them."""
@@ -122,11 +136,30 @@ class Search:
         mask = window.voices.cells[self._bins]
         snrs = mask * mask / (1 + _CLEAN - mask * mask)
         levels = frame_levels(np.sqrt(1 + snrs.mean(0)), stft)
-        pauses = self._noise.copy()
-        if not self._can_choose:
-            mics = window.spectra.shape[2]
-            pauses |= find_pauses(levels, self._open, window.given, stft, mics, sparing=True)
-        return _Guess(first_presence(spectra, mask, window.given), pauses, levels)
+        quiet = np.maximum(
+            self._noise, 0 if self._can_choose else self._quietest(levels, sparing=True)
+        )
+        return _Guess(first_presence(spectra, mask, window.given), quiet.astype(np.float32), levels)
+
+    def _quietest(self, levels: Array, *, sparing: bool = False) -> Array:
+        given, stft, mics = self._window.given, self._window.stft, self._window.spectra.shape[2]
+        return find_pauses(
+            levels, self._open, given, stft, mics, sparing=sparing, margin=self._margin
+        )
+
+    def _pauses(self, levels: Array, activity: Array, beliefs: Array) -> Array:
+        """How far each frame is one, by the talkers' `levels`, their activity and the network."""
+        window, quiet, margin = self._window, self._quietest(levels), self._margin * _SILENT / 2
+        # Talkers fill each other's pauses, so even the quietest frames can hold one of them.
+        talking = beliefs**4 @ activity
+        if (beliefs > 0.9).sum() > 1:
+            limit = max(_SILENT, np.quantile(talking[quiet >= 0.5], 0.4))
+            quiet *= np.maximum(window.given, under(talking, limit, margin))
+        quiet = np.maximum(quiet, window.voiceless * under(talking, _SILENT, margin))
+        # Speech with no gaps has quiet frames too, and a Γ of those would null its talkers.
+        if self._can_choose and window.voices and not window.has_given_voice:
+            quiet *= np.maximum(window.given, under(window.voices.frames, _SPOKEN, margin))
+        return np.asarray(quiet, np.float32)
 
     def _predict(self, guess: _Guess, known: Mixture | None) -> tuple[Predictor, Array]:
         window, settings, stft = self._window, self._settings, self._window.stft
@@ -153,20 +186,21 @@ class Search:
         window, settings, stft = self._window, self._settings, self._window.stft
         bins, rows, usable = self._bins, self._rows, self._usable
         predictor, error = self._predict(guess, known)
-        absence, pauses = guess.presence.absence, guess.pauses
+        absence, pauses = guess.presence.absence, guess.quiet >= 0.5
         if known:
             absence = np.minimum(absence, _absence_of(known, error, pauses, window, settings))
         quiet = window.predictable(pauses, self._past)
-        white = whiten(error, quiet, absence, settings.loading)
+        weights = window.predictable(guess.quiet > 0, self._past) * guess.quiet
+        white = whiten(error, weights, absence, settings.loading)
+        staleness = _staleness(error, weights, absence, known, stft, settings) if known else 0.0
         del error
         old = white.aims(known.steering) if known else np.zeros((0, len(bins), len(rows)))
-        onsets = onset_directions(white.vectors, white.energies, usable, stft)
-        aims = seed_places(onsets, old.astype(np.complex64))
-        aims, activity = fit_places(
-            white.vectors, white.energies, aims, window.sound, stft, steps=0 if known else _STEPS
-        )
-        kept = stand_out(activity, stft) | (np.arange(len(aims)) < len(old))
-        aims, activity = aims[kept], activity[kept]
+        cells = Cells(white.vectors, white.energies, window.sound, stft)
+        if window.by_geometry:
+            aims, activity = places_by_likeness(cells, usable)
+            worths = np.ones(len(aims))
+        else:
+            aims, activity, worths = fit_places(cells, old.astype(np.complex64), usable)
         steering = matvec(np.linalg.inv(white.whitener), aims)
         beamformers = matvec(adjoint(white.whitener), aims) * np.sqrt(energy(steering))[..., None]
         if known:
@@ -193,31 +227,24 @@ class Search:
         presence = find_presence(white, beams, shares, pauses, window)
         levels = frame_levels(np.sqrt(presence.speech[stft.frequencies[bins] < 4000]).mean(0), stft)
         levels = np.where(usable, levels, guess.levels)
-        pauses = find_pauses(levels, self._open, window.given, stft, window.spectra.shape[2])
-        # Talkers fill each other's pauses, so even the quietest frames can hold one of them.
-        talking = speaking**4 @ activity
-        if (speaking > 0.9).sum() > 1:
-            pauses &= window.given | (talking <= max(_SILENT, np.quantile(talking[pauses], 0.4)))
-        pauses |= window.voiceless & (talking <= _SILENT)
-        # Speech with no gaps has quiet frames too, and a Γ of those would null its talkers.
-        if self._can_choose and window.voices and not window.has_given_voice:
-            pauses &= window.given | (window.voices.frames < _SPOKEN)
         mixture = Mixture(
             predictor,
             white.noise_covariance,
             steering,
             beamformers,
             activity,
+            worths,
             beliefs,
             missed,
             aimed,
             shut_out,
+            staleness,
             depths,
-            pauses,
+            self._pauses(levels, activity, speaking),
             presence.absence.mean(0),
             levels,
         )
-        return _Guess(presence, pauses, guess.levels), mixture
+        return _Guess(presence, mixture.quiet, guess.levels), mixture
 
 
 def _absence_of(
@@ -227,6 +254,23 @@ def _absence_of(
     white = whiten_by(error, known.noise_covariance, settings.loading)
     beams = beam_powers(white.vectors, white.aims(known.steering[known.talkers]))
     return find_presence(white, beams, beams, pauses, window).absence
+
+
+def _staleness(
+    error: Array, quiet: Array, absence: Array, known: Mixture, stft: Stft, settings: Settings
+) -> float:
+    """By how much a new Γ raises the log likelihood of held-out pauses over the `known` one."""
+    held = np.isin(np.arange(len(quiet)), held_out(len(quiet), stft))
+    fitted, tested = (np.flatnonzero(quiet * frames) for frames in (~held, held))
+    if not len(fitted) or not len(tested):
+        return 0.0
+    fresh = covariance(error.take(fitted, 1), absence[:, fitted] * quiet[fitted])
+    cells, weights = error.take(tested, 1), absence[:, tested] * quiet[tested]
+    old, new = (
+        diffuse_log_likelihood(cells, loaded(noise, settings.loading))
+        for noise in (known.noise_covariance, fresh)
+    )
+    return float(np.average(new - old, weights=weights + TINY)) / max(error.shape[2] - 1, 1)
 
 
 def _at_doa(locator: Locator, bins: Array, steering: Array, evidence: Array, asked: Array) -> Array:

@@ -11,7 +11,15 @@ from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.pauses import usual_level
-from rankdef_cli.model.places import SYLLABLE, WORD, active_frames
+from rankdef_cli.model.places import (
+    ACTIVE,
+    EM_SECONDS,
+    SYLLABLE,
+    WORD,
+    Cells,
+    onset_directions,
+    seed_places,
+)
 from rankdef_cli.model.rounds import (
     Presence,
     cell_shares,
@@ -32,6 +40,10 @@ _BANG = 6.5  # dB of prominence; a fainter sound is too noisy to be called one
 _ARTICULATED = 4.8  # dB; bangs measure 3 to 4.5, and whispers 5 to 7
 _SYLLABIC = 1.5  # dB by which the level of speech swings within a word, at least
 _BRIEF = 0.15  # of the frames
+_NEW_ONSETS = 0.04  # the fit to the onsets that a place must add
+_HEARD = 0.3  # of the highest activity of all, which each place must reach for a syllable
+_SAME_PLACE = 0.7  # likeness of two steering vectors, from 0 by chance to 1
+_PATCHWORK = 0.5  # the same for a vector and, in each bin, the likelier of two others
 
 
 def presence_by_level(spectra: Array, pauses: Array, window: Window) -> Presence:
@@ -63,14 +75,16 @@ def voicing_of(
     # Each place's best few syllables are enough, with a few pauses.
     syllables = moving_mean(prominence, stft.frames_in(SYLLABLE))
     best = np.sort(np.argsort(syllables)[:, -stft.frames_in(_SAMPLE) :])
-    quiet = active_frames(pauses, _SAMPLE, stft)
+    quiet = np.flatnonzero(thinned(pauses, _SAMPLE, stft))
     frames = np.union1d(best, quiet)
     spectra, activity = window.spectra[:low, frames, :8].copy(), activity[:, frames]
     white = whiten(spectra, np.isin(frames, quiet), np.ones(spectra.shape[:2]), 1e-4)
     shares, own = first_shares(activity, low), [np.searchsorted(frames, one) for one in best]
     direct = steering_weights(white, stft)
     for _ in range(2):
-        steering, _ = fit_steering(spectra, white, shares, own, direct)
+        steering, _ = fit_steering(
+            spectra, white, shares, [np.isin(frames, one) for one in best], direct
+        )
         shares = cell_shares(white, steering, activity)[1]
     weights = white.aims(steering).conj() * phases(steering[..., :1])
     centres = stft.centres(np.arange(best.shape[1])) + stft.history / stft.rate
@@ -109,3 +123,53 @@ def _articulation(levels: Array, weights: Array) -> float:
     shapes -= shapes.mean(1, keepdims=True)
     shares = weights / (weights.sum() + TINY)
     return float(np.sqrt(shares @ ((shapes - shares @ shapes) ** 2).mean(1)))
+
+
+def places_by_likeness(cells: Cells, predictable: Array) -> tuple[Array, Array]:
+    """Their aims and activity. Those that are alike are merged, and those hardly heard are left."""
+    onsets = onset_directions(cells.vectors, cells.energies, predictable, cells.stft)
+    aims = seed_places(onsets, np.zeros((0, *cells.vectors.shape[::2]), np.complex64), _NEW_ONSETS)
+    ratios, activity = cells.expect(aims)
+    for _ in range(3):
+        shares = cells.shares(ratios, activity)
+        aims, activity = _merged(
+            cells.maximise(aims, shares, [thinned(x, EM_SECONDS, cells.stft) for x in activity]),
+            activity,
+            shares.sum(2),
+        )
+        ratios, activity = cells.expect(aims, activity)
+    peaks = moving_mean(activity, cells.stft.frames_in(SYLLABLE)).max(1)
+    heard = peaks >= _HEARD * peaks.max()
+    return aims[heard], activity[heard]
+
+
+def _merged(aims: Array, activity: Array, evidence: Array) -> tuple[Array, Array]:
+    """Each place that is like a stronger one, in the bins that both know, gives way to it.
+
+    So does one that is like one of two in each bin: that is their overlap, and nobody's place.
+    """
+    mics, kept = aims.shape[2], list[int]()
+
+    def likeness(cosines: Array, weights: Array, chance: float) -> Array:
+        return np.asarray((np.vecdot(cosines, weights) / weights.sum(-1) - chance) / (1 - chance))
+
+    for place in np.argsort(-activity.sum(1)):
+        shared = np.minimum(evidence[kept], evidence[place]) ** 0.5 + TINY
+        cosines = power(np.vecdot(aims[kept], aims[place]))
+        each = likeness(cosines, shared, 1 / max(mics, 2))
+        pair = np.argsort(each)[-2:]
+        if kept and each.max() > _SAME_PLACE:
+            activity[kept[each.argmax()]] += activity[place]
+        elif len(pair) == 2 and (
+            likeness(cosines[pair].max(0), shared[pair].sum(0), 1.5 / mics) > _PATCHWORK
+        ):
+            activity[np.take(kept, pair)] += activity[place] / 2
+        else:
+            kept.append(place)
+    return aims[kept], activity[kept]
+
+
+def thinned(activity: Array, seconds: float, stft: Stft) -> Array:
+    """A mask of the frames that one place is active in, thinned to `seconds` at most."""
+    frames = np.flatnonzero(activity >= ACTIVE * activity.max())
+    return np.isin(np.arange(len(activity)), frames[:: -(-len(frames) // stft.frames_in(seconds))])

@@ -52,6 +52,7 @@ class Window:
     sound: Array  # frames with no digital silence in them
     given: Array  # frames known to be noise alone
     voices: Voices | None  # None where they are doubtful, and in `paper`
+    by_geometry: bool  # it is `paper`'s, whose ways of learning stay as they were released
 
     def frames(self, first: int, stop: int) -> slice:
         """Where these frames of the recording lie here."""
