@@ -27,23 +27,21 @@ def centred(stft: Stft) -> Mean:
 
 
 class Running:
-    """A Mean for blocks of one frame, which each last `elapsed` seconds. `advance` ends a block."""
+    """A Mean for blocks of one frame, over a memory that has faded to a twentieth in that time."""
 
     def __init__(self) -> None:
-        self.elapsed = 0.0
+        self._elapsed = 0.0
         self._last: dict[float, Array] = {}
         self._latest: dict[float, Array] = {}
 
     def __call__(self, values: Array, seconds: float) -> Array:
-        last, kept = self._last.get(seconds, values), math.exp(-_LAG * self.elapsed / seconds)
+        last, kept = self._last.get(seconds, values), math.exp(-3 * self._elapsed / seconds)
         self._latest[seconds] = values + kept * (last - values)
         return self._latest[seconds]
 
     def advance(self, elapsed: float) -> None:
-        self._last, self.elapsed = self._latest.copy(), elapsed
-
-
-_LAG = 3.0
+        """Start the next block, which lasts so many seconds."""
+        self._last, self._elapsed = self._latest.copy(), elapsed
 
 
 def fit_activity(ratios: Array, activity: Array, usable: Array | float, mean: Mean) -> Array:

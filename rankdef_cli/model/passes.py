@@ -27,7 +27,7 @@ Round = dict[int | None, tuple[Array, Array]]
 
 class Task(NamedTuple):
     bins: slice
-    inherited: Predictors  # to start from
+    inherited: Predictors
     rounds: list[Round]
 
 
@@ -42,8 +42,8 @@ def passes(
 ) -> list[Task]:
     """One predictor serves everybody, then long turns get their own.
 
-    `inherited` predictors stand in for the first round. They are fitted anew in the low bins, and
-    in one of the higher bands, which the Model's `age` picks in turn.
+    With `inherited` predictors, only the low bins and one of the higher bands are fitted anew.
+    The Model's `age` picks each of those in turn.
     """
     stft, (bins, _, mics) = window.stft, window.spectra.shape
     whole = window.whole_past(past := reach(stft, mics, settings)) & ~window.held
@@ -61,26 +61,24 @@ def passes(
         return frames[left % 2 :: 2] if plenty else frames, taps
 
     lefts = range(settings.passes - 1, -1, -1)
+    lower: list[Round] = [{None: fit(whole, left)} for left in lefts]
+    higher = lower
+    if own:
+        theirs: list[Round] = [
+            {place: fit(whole & ((holders == place) | window.given), left) for place in own}
+            for left in lefts
+            if 2 * left < settings.passes
+        ]
+        lower, higher = [lower[0], *theirs], [lower[0], *theirs[-max(_FITS // len(own), 1) :]]
     edges = np.searchsorted(stft.frequencies, (0, *_BANDS, np.inf)).tolist()
-    bands = [slice(low, high) for low, high in pairwise(edges) if low < high]
-    if not own and not (settings.live and 0 in inherited):
-        return [Task(slice(0, bins), {}, [{None: fit(whole, left)} for left in lefts])]
-    shared: Round = {None: fit(whole, lefts[0])}
-    theirs: list[Round] = [
-        {place: fit(whole & ((holders == place) | window.given), left) for place in own}
-        for left in lefts
-        if 2 * left < settings.passes
-    ]
-    if not inherited:
-        fewer, high = theirs[-max(_FITS // len(own), 1) :], slice(bands[0].stop, bins)
-        return [Task(bands[0], {}, [shared, *theirs]), Task(high, {}, [shared, *fewer])]
-    last: Round = theirs[-1] if own else {None: fit(whole, 0)}
-    kept = {None: inherited[None if own else 0]} | {x: inherited[x] for x in own if x in inherited}
-    # A place that has no predictor of its own needs a shared one that has heard it.
-    if not own or set(np.flatnonzero(lengths).tolist()) <= {*own, *inherited}:
-        shared = {}
-    newcomers = {place: one for place, one in last.items() if place not in kept}
-    return [
-        Task(band, kept, [shared, last] if number in (0, 1 + age % 3) else [shared | newcomers])
-        for number, band in enumerate(bands)
-    ]
+    low, *others = (slice(start, stop) for start, stop in pairwise(edges) if start < stop)
+    # Only a live stream, whose next Model comes soon, leaves a newcomer another's predictor.
+    if not (past and inherited and (settings.live or (own and set(own) <= inherited.keys()))):
+        if not own:
+            return [Task(slice(0, bins), {}, lower)]
+        return [Task(low, {}, lower), Task(slice(low.stop, bins), {}, higher)]
+    kept = {place: inherited.get(place, inherited[None]) for place in (None, *own)}
+    kept = kept if own else {None: inherited.get(0, inherited[None])}
+    due = others[age % len(others)]
+    rest = [Task(x, {}, higher) if x == due else Task(x, kept, [{}]) for x in others]
+    return [Task(low, {}, lower), *rest]

@@ -70,20 +70,23 @@ def learn(
         silence = np.zeros((len(previous.origin.activity), len(window.given)), np.float32)
         heard = replace(previous.origin, activity=silence, quiet=window.given)
         return replace(previous, heard=heard)
-    search, reused, same_room = Search(window, locator, settings, workers), None, False
+    search, reused = Search(window, locator, settings, workers), None
+    holds = complete = False  # whether the last Model is good for its own places, and lacks none
     if previous and previous.frames > stft.frames_in(TO_INHERIT * settings.live):
         reused = replace(previous, heard=search.follow(previous.origin))
-        same_room = reused.heard.staleness < WORTH
-        if same_room and not _is_outgrown(reused, frames) and not _lacks_a_place(reused):
+        holds = reused.heard.staleness < WORTH and not _is_outgrown(reused, frames)
+        complete = holds and not _lacks_a_place(reused)
+        # A live Model that may be kept for long first has every band fitted anew.
+        if complete and not (settings.live and reused.age):
             return reused
-    mixture = search.afresh(followed=same_room)
+    mixture = search.afresh(followed=holds)
     del search  # and its spectra
     if not mixture.beliefs.any() and not settings.live and (reused or not insist):
         return reused
     if reused and mixture.missed_doa and reused.origin.aimed:
         return reused
     inherited, age = {}, 0
-    if reused and (same_room or settings.live):
+    if reused and not complete and (holds or settings.live):
         settings = replace(settings, passes=min(settings.passes, _RENEWAL_PASSES))
         inherited, age = inheritance(reused, mixture), reused.age + 1
     fit = fit_model(window, mixture, settings, workers, inherited, age)
@@ -99,9 +102,7 @@ def inheritance(learned: Learned, fresh: Mixture) -> Predictors:
     model = learned.fit.model
     predictors: Predictors = {None: model.predictor}
     for place, likeness in enumerate(found @ known.T):
-        heir = int(likeness.argmax())
-        own = model.turn_predictors.get(heir) if heir or model.turn_predictors else model.predictor
-        if likeness.max() > _HEIR and own:
+        if likeness.max() > _HEIR and (own := model.turn_predictors.get(int(likeness.argmax()))):
             predictors[place] = own
     return predictors
 
