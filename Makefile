@@ -8,8 +8,10 @@ demo: .venv/.core
 	$(BIN)/rankdef enhance sample_data/sample.wav out/enhanced.wav
 	@echo "Listen to out/enhanced.wav beside sample_data/sample.wav"
 
+# With these limits glibc keeps freed arrays, as the command has it do, and so takes fewer page faults.
 test: .venv/.test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+	MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 OPENBLAS_NUM_THREADS=1 \
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -26,6 +26,7 @@ from rankdef_cli.io.audio.source import within_limits
 from rankdef_cli.io.outputs import check_distinct
 from rankdef_cli.io.text.config import config_path, load_settings
 from rankdef_cli.job import Job, run_job
+from rankdef_cli.parallel import one_blas_thread
 from rankdef_cli.report.dump import PsdDump, check_one_group
 from rankdef_cli.report.psds import observing
 from rankdef_cli.report.summary import build_report
@@ -129,7 +130,8 @@ class Enhancer:
 
     def _end(self, reason: str) -> None:
         self._ended = reason
-        self._engine.close()
+        with one_blas_thread():  # so that this thread, and not the learner's, lifts the limit
+            self._engine.close()
 
 
 @dataclass(frozen=True)

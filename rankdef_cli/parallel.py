@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -80,7 +80,10 @@ class Workers:
     def submit(self, work: Callable[..., T], *arguments: object) -> Future[T]:
         """For a helper to do while the caller goes on, even out of rankdef."""
         assert self.pool
-        return self.pool.submit(one_blas_thread()(work), *arguments)
+        one_blas_thread.hold()  # from this thread, which may be the only one that is let
+        future = self.pool.submit(one_blas_thread()(work), *arguments)
+        future.add_done_callback(lambda _: one_blas_thread.release())
+        return future
 
     def close(self) -> None:
         if self.pool:
@@ -88,27 +91,53 @@ class Workers:
 
 
 class _BlasLimit:
-    """The limit is the whole process's, so the first to need it sets it, and the last lifts it."""
+    """Holds BLAS to one thread, for as long as any thread of ours is at work."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
-        self._libraries: Any = None
-        self._limit: Any = None
+        self._counts: list[int] = []  # to go back to
+
+    @cached_property
+    def _libraries(self) -> tuple[Any, Any]:
+        """Those whose limit is the whole process's, and those where each thread has its own."""
+        found, apart = ThreadpoolController().select(user_api="blas"), ("openmp", "intel", "gnu")
+        layers = {getattr(one, "threading_layer", None) for one in found.lib_controllers}
+        kinds = [x for x in layers if x not in apart], list(apart)
+        return found.select(threading_layer=kinds[0]), found.select(threading_layer=kinds[1])
+
+    def _set(self, counts: list[int]) -> None:
+        shared = self._libraries[0]
+        # threadpoolctl lets only one thread set these, until that thread leaves one of its blocks.
+        with shared.select(filepath=[]).limit():
+            for library, count in zip(shared.lib_controllers, counts, strict=True):
+                library.set_num_threads(count)
+
+    def _get(self) -> list[int]:
+        return [library.get_num_threads() for library in self._libraries[0].lib_controllers]
+
+    def hold(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._counts = self._counts or self._get()
+                self._set([1] * len(self._counts))
+            self._users += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._set(self._counts)
+                # If this thread was not let, the next to finish tries again.
+                self._counts = [] if self._get() == self._counts else self._counts
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
-                self._limit = self._libraries.limit(limits=1)
-            self._users += 1
+        self.hold()
         try:
-            yield
+            with self._libraries[1].limit(limits=1):
+                yield
         finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
+            self.release()
 
 
 one_blas_thread = _BlasLimit()

@@ -8,14 +8,33 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import soundfile as sf
 from conftest import ROOT
 
+from rankdef_cli import enhance
 from rankdef_cli.io.text.geometry import presets
 from rankdef_cli.settings import OPTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+# It plays in.wav into a callback through one buffer, as PortAudio does, and keeps what comes back.
+SOUND_CARD = """
+import contextlib, numpy, soundfile
+
+def sleep(milliseconds): pass
+
+@contextlib.contextmanager
+def Stream(*, samplerate, blocksize, channels, callback):
+    heard, played = numpy.empty((blocksize, channels[0]), "float32"), []
+    for block in soundfile.blocks("in.wav", blocksize, fill_value=0):
+        heard[:] = block[:, : channels[0]]
+        played.append(numpy.full((blocksize, channels[1]), numpy.nan, "float32"))
+        callback(heard, played[-1], blocksize, None, None)
+    soundfile.write("played.wav", numpy.concatenate(played), samplerate, "FLOAT")
+    yield
+"""
 
 
 def blocks(page):
@@ -42,6 +61,7 @@ def users_folder(monkeypatch):
     sf.write("reference.wav", *sf.read(ROOT / "sample_data/reference.wav", start=8000, stop=44000))
     shutil.copy(ROOT / "sample_data/mics.csv", "mics.csv")
     script("arecord", 'case "$*" in *raw*) sox in.wav -t raw -;; *) cat in.wav;; esac')
+    Path("sounddevice.py").write_text(SOUND_CARD)
     script("rankdef", f'exec "{sys.executable}" -m rankdef_cli "$@"')
     monkeypatch.setenv("PATH", f"{os.path.abspath('bin')}{os.pathsep}{os.environ['PATH']}")
 
@@ -60,6 +80,10 @@ def test_the_commands_run(page, users_folder):
         shell = [sys.executable] if language == "python" else ["bash", "-eo", "pipefail"]
         done = subprocess.run([*shell, "-c", code], stdin=subprocess.DEVNULL, capture_output=True)
         assert done.returncode == 0, (code, done.stderr)
+    if page.name == "python.md":
+        played, rate = sf.read("played.wav")
+        expected = enhance(sf.read("in.wav", dtype="float32")[0][:, :4], rate, config="live")
+        np.testing.assert_allclose(played[799:32799], expected[:32000], atol=1e-7)
     if page.name == "usage.md":
         made = ("made/b.wav", "asr/utt2.wav", "takes/b.clean.flac", "piped.flac")
         for name in (*made, "live.wav", "heard.wav"):

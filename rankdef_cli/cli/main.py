@@ -30,7 +30,7 @@ def rankdef() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[variable] = "1"
     _keep_freed_memory()
-    # The pipeline refuses a result that is not finite, so numpy's remarks on the way add nothing.
+    # The engine refuses a result that is not finite, so numpy's remarks on the way add nothing.
     warnings.simplefilter("ignore", RuntimeWarning)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from rankdef_cli.dsp.types import Array
 
-# Keeps divisions finite in digital silence. The pipeline scales its input to a peak near 1, so
+# Keeps divisions finite in digital silence. The engine scales its input to a peak near 1, so
 # this is relative: 250 dB down.
 TINY = 1e-25
 _BLOCK = 8  # rows of a triangular system that are solved at a time

@@ -222,5 +222,5 @@ def frame_weights(activity: Array, seconds: float, stft: Stft) -> Array:
     A small change in its `activity` makes a small change here, so that the fit stays put.
     """
     weights = (activity / (ACTIVE * activity.max() + TINY) - 0.5).clip(0, 1)
-    step = -(-np.count_nonzero(weights) // stft.frames_in(seconds))
+    step = -(-int(np.count_nonzero(weights)) // stft.frames_in(seconds))
     return np.asarray(weights * (np.arange(len(weights)) % max(step, 1) == 0), np.float32)

@@ -79,7 +79,7 @@ class Overview:
 
         talkers = 0.22 * (1 + max(len(findings.talkers), 1))
         figure = new_figure(13, 8.8 + talkers)
-        figure.suptitle(_drawable(title), parse_math=False)
+        figure.suptitle(drawable(title), parse_math=False)
         grid = figure.add_gridspec(4, 2, height_ratios=[2, 2, 2, talkers])
         axes = np.array(
             [figure.add_subplot(grid[row, side]) for row in range(3) for side in (0, 1)]
@@ -138,7 +138,7 @@ def _draw_turns(axis: Any, findings: Findings, seconds: float) -> None:
     )
 
 
-def _drawable(name: str) -> str:
+def drawable(name: str) -> str:
     """With escapes for control characters, and for those that the font lacks."""
     fonts = require("matplotlib.font_manager", "plot")
     known = fonts.get_font(fonts.findfont(fonts.FontProperties())).get_charmap()

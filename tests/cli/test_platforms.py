@@ -9,14 +9,15 @@ from pathlib import Path
 
 import pytest
 import soundfile as sf
+from click.testing import CliRunner
 from conftest import COMMAND, copies, listing, rankdef
 
 from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.batch.entries import list_entries
-from rankdef_cli.cli import main, windows
+from rankdef_cli.cli import batch, windows
 from rankdef_cli.io import outputs
 from rankdef_cli.io.outputs import ignores_case
-from rankdef_cli.report.plot import _drawable
+from rankdef_cli.report.plot import drawable
 
 
 def test_a_name_reaches_no_terminal_or_plot_raw(recording):
@@ -27,7 +28,7 @@ def test_a_name_reaches_no_terminal_or_plot_raw(recording):
     escaped = r"é\u9332\x1b]0;t\x07.wav"
     assert done.stdout.decode("cp1252").startswith(f"{escaped}: 4 channels")
     assert not done.stderr
-    assert _drawable(name) == escaped
+    assert drawable(name) == escaped
 
 
 def test_help_in_a_code_page_that_lacks_a_letter():
@@ -98,8 +99,10 @@ def test_on_windows_a_pattern_is_a_take_or_many_recordings(recording, monkeypatc
         sf.write(f"u.CH{channel}.wav", samples, 16000)
     typed = ["u.CH*.wav", "a?.wav", "mic*.csv", "$FOLDER"]
     assert windows.arguments(typed) == ["u.CH*.wav", "a?.wav", "mics.csv", "out"]
-    entries = main.batch._entries(("u.CH*.wav", "a?.wav"), (), "out", quiet=True)
-    assert [entry.name for entry in entries] == ["u.CH.wav", "a1.wav", "a2.wav"]
+    done = CliRunner().invoke(
+        batch.command, ["u.CH*.wav", "a?.wav", "--out-dir", "out", "--config", "fast", "-j1"]
+    )
+    assert (done.exit_code, listing("out")) == (0, ["a1.wav", "a2.wav", "u.CH.wav"])
 
 
 def test_libsndfile_is_given_no_descriptor(recording, monkeypatch):

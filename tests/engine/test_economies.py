@@ -1,7 +1,9 @@
 """What saves time or memory on long and wide recordings, against the run that does without it."""
 
+import tempfile
 import time
 from contextlib import closing
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -79,7 +81,9 @@ def test_samples_that_wait_on_disk_give_the_same_bytes(monkeypatch):
     samples[:, 2] = np.roll(samples[:, 2], 2000)  # so that single channels are read too
     expected = enhance(samples, RATE, config="fast")
     monkeypatch.setattr(buffer, "LARGE", 0)
+    monkeypatch.setattr(tempfile, "TemporaryFile", opened := Mock(wraps=tempfile.TemporaryFile))
     np.testing.assert_array_equal(enhance(samples, RATE, config="fast"), expected)
+    assert opened.called
 
 
 @pytest.mark.parametrize("rate", [44100, 96000])
