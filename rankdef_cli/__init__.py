@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from rankdef_cli.api import Enhancer, analyse, enhance, enhance_file
     from rankdef_cli.estimation import estimate_psds
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Enhancer",
     "RankdefError",

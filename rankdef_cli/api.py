@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.engine.engine import Engine, run
 from rankdef_cli.engine.plan import make_plan
 from rankdef_cli.errors import (

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.estimators import Estimates, Estimator, MaximumLikelihood
 from rankdef_cli.dsp.least_squares import LeastSquares
 from rankdef_cli.dsp.linalg import adjoint, whitener
 from rankdef_cli.dsp.smoothing import smooth
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RankdefError
 from rankdef_cli.parallel import bands_of, one_blas_thread
 from rankdef_cli.settings import checked_option

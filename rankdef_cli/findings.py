@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.engine.engine import run
 from rankdef_cli.engine.plan import check_causal, files_read, make_plan
 from rankdef_cli.errors import SettingsError, Warnings, naming
@@ -20,11 +20,10 @@ from rankdef_cli.io.audio.tracks import Tracks, check_apart
 from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.audio.writing import audio_writer, container_of, output_subtype
 from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
-from rankdef_cli.io.text.rttm import recording_id, write_rttm
 from rankdef_cli.report.dump import PsdDump, check_one_group
 from rankdef_cli.report.plot import Overview, check_plot_name
 from rankdef_cli.report.psds import observing
-from rankdef_cli.report.summary import build_report, write_json
+from rankdef_cli.report.summary import build_report, recording_id, write_json, write_rttm
 from rankdef_cli.settings import Settings
 
 Progress = Callable[[float, float | None], None]  # seconds done, and in all if known

@@ -42,7 +42,7 @@ def uses(part):
     paths = [*ROOT.glob(f"{part}.py"), *ROOT.glob(f"{part}/**/*.py")]
     names = {name for path in paths for name in imported(path) if name.startswith("rankdef_cli.")}
     # The version and the array type belong to no layer.
-    free = ("rankdef_cli.__version__", "rankdef_cli.dsp.types.")
+    free = ("rankdef_cli.__version__", "rankdef_cli.dsp.Array")
     return {name.split(".")[1] for name in names if not name.startswith(free)} - {part}
 
 

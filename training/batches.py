@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.network.features import (
     BANDS,
     CLUES,

@@ -11,8 +11,8 @@ import soundfile
 from numpy.random import Generator
 from scipy import fft, ndimage, signal
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 
 RATE = 16000
 STFT = Stft(RATE, 512, 128)  # in which a voice is cleaned or reshaped

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 
 STFT = Stft(16000, 704, 176)
 STORED = Path(__file__).resolve().parent.parent / "tests/network_example.npz"

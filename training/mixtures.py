@@ -8,7 +8,7 @@ import soundfile
 from numpy.random import Generator
 from scipy import fft
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from training import noises
 from training.corpus import RATE, Corpus
 from training.shaping import (

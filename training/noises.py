@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.random import Generator
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from training.corpus import RATE, Corpus
 from training.shaping import (
     coloured,

@@ -8,8 +8,8 @@ import pyroomacoustics
 from numpy.random import Generator
 from scipy import fft, signal
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.acoustics import diffuse_coherence
-from rankdef_cli.dsp.types import Array
 from training.corpus import RATE
 from training.shaping import tails, white
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.engine.engine import run
 from rankdef_cli.engine.plan import make_plan
 from rankdef_cli.filters.block import Block, Filtered

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from training.corpus import RATE
 
 

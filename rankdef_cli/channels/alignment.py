@@ -7,10 +7,9 @@ import numpy as np
 
 from rankdef_cli.channels.clock import Clock, Cut, cut_pieces
 from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, near_one
-from rankdef_cli.dsp import delays
+from rankdef_cli.dsp import Array, delays
 from rankdef_cli.dsp.acoustics import SPEED_OF_SOUND
 from rankdef_cli.dsp.linalg import phases
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.parallel import Workers
 
 REACH = 2.1  # seconds by which channels may be out of step

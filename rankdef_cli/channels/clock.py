@@ -8,10 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rankdef_cli.dsp import delays
+from rankdef_cli.dsp import Array, delays
 from rankdef_cli.dsp.linalg import covariance, loaded
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 
 _SPLINE = 32  # samples beyond a piece that its spline depends on
 

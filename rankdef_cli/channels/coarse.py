@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.network.features import STEP, TOP
 from rankdef_cli.network.layers import Network
 from rankdef_cli.parallel import Workers

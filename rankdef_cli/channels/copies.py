@@ -3,8 +3,8 @@
 import numpy as np
 
 from rankdef_cli.channels.coarse import BLOCK, Coarse, unlike_most
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, covariance, loaded, phases, power
-from rankdef_cli.dsp.types import Array
 
 _RESIDUAL = 1e-4  # of its power, left when a channel is made up from the others
 _UNSPOILT = 0.5  # of its peak, up to which neither clipping nor a limiter has touched a channel

@@ -24,9 +24,9 @@ from rankdef_cli.channels.levels import ChannelMap, Gains, spreads_of, unscaled
 from rankdef_cli.channels.loopback import Echo, LoopbackFinder
 from rankdef_cli.channels.missing import SpeechCheck, opens_with_speech, speech_check
 from rankdef_cli.channels.notes import DEAD, Notes
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.findings import ChannelFindings, named
 from rankdef_cli.parallel import Workers
 

@@ -30,9 +30,9 @@ from rankdef_cli.channels.levels import (
     unscaled,
 )
 from rankdef_cli.channels.notes import UNRELATED, Notes
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, covariance, power
 from rankdef_cli.dsp.smoothing import moving_mean
-from rankdef_cli.dsp.types import Array
 
 _ALIKE_BELOW = 2000.0  # Hz, where microphones of one array are most alike
 _CLIPPED_SHARE = 0.005  # of the samples, at the channel's extremes

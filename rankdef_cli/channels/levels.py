@@ -7,7 +7,7 @@ import numpy as np
 from rankdef_cli.channels.clock import silent_runs
 from rankdef_cli.channels.coarse import Coarse, in_range, lower_median, near_one
 from rankdef_cli.channels.copies import FAINT, Copies
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 
 _POOR = 6.0  # dB of SNR below the others, at which a channel is not the reference
 _MISJUDGED = 30.0  # dB between levelled channels, more than talkers near their own microphones make

@@ -18,11 +18,11 @@ from rankdef_cli.channels.coarse import (
     unlike_most,
     voiced_frames,
 )
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.echo import AHEAD, echo_in, fit_echo, lagged
 from rankdef_cli.dsp.linalg import TINY, phases, power
 from rankdef_cli.dsp.smoothing import blur, moving_mean
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.parallel import Workers
 
 _ECHO = 0.48  # seconds that the filter spans

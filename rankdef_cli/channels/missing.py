@@ -7,8 +7,8 @@ import numpy as np
 
 from rankdef_cli.channels.coarse import BLOCK, Coarse, coarse_stft, is_speech, voiced_frames
 from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.smoothing import moving_mean, runs
-from rankdef_cli.dsp.types import Array
 
 _CLEAR = 15.0  # dB over a band's noise
 _MISSING = 15.0  # dB under the level at which it should come out

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 
 SPEED_OF_SOUND = 343.0  # m/s
 

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.smoothing import moving_mean, smooth
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 
 _DECAYS = (1e-3, 0.02, 0.06, 0.15)  # seconds; the last is a T60 of 2 s
 _ROOM_OCTAVES = 0.7  # between the bands that h is fitted in

@@ -5,9 +5,9 @@ A cross-spectrum is late * conj(early), of cells reduced to their phases.
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, phases, power
 from rankdef_cli.dsp.smoothing import moving_mean
-from rankdef_cli.dsp.types import Array
 
 _SPREAD = 0.008  # seconds over which a drift or a room smears the peak of a correlation
 _SLIPS = np.arange(-50, 51) * 2e-6  # seconds

@@ -6,9 +6,9 @@ As in the predictor, a frame weighs the inverse of what is left in it, so a talk
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, as_real, energy, gram, regression
 from rankdef_cli.dsp.smoothing import blur, moving_mean
-from rankdef_cli.dsp.types import Array
 
 AHEAD = 3  # frames: overlapping frames, and a playback that is stored a little late
 _ROUNDS = (0.25, 1.0, 1.0)  # the weights' exponents: at first, what is left is still the echo

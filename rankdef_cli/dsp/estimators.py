@@ -18,9 +18,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, adjoint, as_real, power, transform, whitener
 from rankdef_cli.dsp.smoothing import runs
-from rankdef_cli.dsp.types import Array
 
 # Takes products shaped (count, bins, frames) to their local means.
 Average = Callable[[Array], Array]

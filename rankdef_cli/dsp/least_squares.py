@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.estimators import Average, Estimates
 from rankdef_cli.dsp.linalg import TINY, adjoint, energy, power, transform, whitener
-from rankdef_cli.dsp.types import Array
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 
 # Keeps divisions finite in digital silence. The engine scales its input to a peak near 1, so
 # this is relative: 250 dB down.

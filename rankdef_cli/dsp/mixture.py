@@ -9,8 +9,8 @@ a place the same place in every bin. They are its activity.
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, as_real, energy, raised, real_form, transform, whitener
-from rankdef_cli.dsp.types import Array
 
 _CONCENTRATION = 0.8  # ρ: the share of a place's sound that arrives along its steering vector
 _CELL_EVIDENCE = 3  # microphones' worth, in choosing a cell's beam

@@ -10,8 +10,8 @@ Frames are contiguous in memory, so x(m) is a slice of the spectra and needs no 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import regression, wide_gram
-from rankdef_cli.dsp.types import Array
 
 _CACHE_VALUES = 1 << 17  # stacked at a time
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 
 _STEP = 32  # frames smoothed by one matrix product
 _NEGLIGIBLE = 1e-30  # smaller numbers soon become subnormal, which is slow

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 
 _CACHE_SAMPLES = 1 << 17
 

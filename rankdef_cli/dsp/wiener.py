@@ -5,9 +5,9 @@ All arrays are (bins, frames).
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, matvec, power, raised
 from rankdef_cli.dsp.smoothing import moving_mean
-from rankdef_cli.dsp.types import Array
 
 _NOISE_ALONE = 1.82  # exp E[log(1 + x)] for the exponential x of a bin that holds no speech
 _MARGIN = 1.15  # on φ_RE elsewhere, as interference left in is heard sooner than speech turned down

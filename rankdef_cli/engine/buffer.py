@@ -9,8 +9,8 @@ from collections import deque
 import numpy as np
 
 from rankdef_cli.channels.clock import Piece, cut_pieces
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 
 LARGE = 1e6  # bytes in a piece, from which it waits on disk: 16 channels at 48 kHz
 _FILE_BYTES = 32e6

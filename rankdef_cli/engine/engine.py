@@ -17,7 +17,7 @@ from typing import Protocol
 import numpy as np
 
 from rankdef_cli.channels.notes import Notes
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.engine.buffer import SampleBuffer
 from rankdef_cli.engine.live import LiveSchedule
 from rankdef_cli.engine.noise import GivenNoise
@@ -62,11 +62,8 @@ class Engine:
     ) -> None:
         """`observers` follow the main group's filter. `tracks` takes each talker's own sound."""
         stft, settings = plan.stft, plan.settings
-        self._plan, self._observers, self.findings = (
-            plan,
-            observers,
-            Findings(lead_in=settings.lead_in),
-        )
+        self._plan, self._observers = plan, observers
+        self.findings = Findings(lead_in=settings.lead_in)
         self._noise = GivenNoise.of(plan, warn)
         spools = settings.model == "learned" and not settings.live
         self._buffer, self._waiting = SampleBuffer(stft, spools=spools), list[Array]()
@@ -84,9 +81,8 @@ class Engine:
         self._listeners += [Splitter(stft, settings, workers, tracks).add] if tracks else []
         self._tail = np.zeros(stft.history)
         # A pipe's output must not wait, and observers need the memory of a second window.
-        self._overlaps = bool(
-            plan.length and self._workers.pool and fits_twice(plan) and not observers
-        )
+        may_wait = plan.length is not None and fits_twice(plan) and not observers
+        self._overlaps = may_wait and self._workers.pool is not None
         self._behind: Future[list[Array]] | None = None
 
     def _enhance(self, step: Step) -> Array:

@@ -1,22 +1,28 @@
-"""The noise that the user gave: spans of the recording, and a take of its own."""
+"""The noise that the user gave, as spans or as a take of its own, and a check that it is noise."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.engine.plan import Plan
 from rankdef_cli.errors import RankdefError, Warn
 from rankdef_cli.io.audio.reading import array_source, open_source
 from rankdef_cli.io.audio.wav import Raw
-from rankdef_cli.settings import NamedArray
+from rankdef_cli.model.rounds import rough_pauses
+from rankdef_cli.model.search import Search
+from rankdef_cli.model.window import Window
+from rankdef_cli.parallel import Workers
+from rankdef_cli.settings import NamedArray, Settings
 
 # Seconds of it that go with every window, and that `paper` learns its one Model from.
 _KEPT, _PAPER = 4.0, 16.0
 _MOST_VALUES = 4e6  # samples of the first, in all channels
+_COMPARED = 8.0  # seconds of the rest of the recording, against which it is checked
+_AS_LOUD = 6.0  # dB
 
 
 class Clip(NamedTuple):
@@ -98,3 +104,42 @@ def _read_take(name: str, plan: Plan, seconds: float, warn: Warn) -> Array:
             f"{name}: silent or too short to learn the noise from; record about a second of it"
         )
     return np.concatenate(kept).T[[channel - 1 for channel in plan.rows]]
+
+
+def check_given_noise(window: Window, settings: Settings, warn: Warn) -> bool:
+    """False, with a warning, if it is not noise."""
+    told = settings.noise_spans or settings.noise_file
+    if told and not window.has_given_noise:
+        warn(
+            "the lead-in or noise given is digital silence, or shorter than a frame; "
+            "finding the noise instead"
+        )
+    elif told and _holds_talker(window, settings):
+        warn(
+            "the lead-in or noise given seems to hold the talker; "
+            "shorten it, or leave it out to have it detected"
+        )
+    else:
+        return True
+    return False
+
+
+def _holds_talker(window: Window, settings: Settings) -> bool:
+    """True if the given noise has bursts as loud as those that follow, and leaves no talker.
+
+    A television passes: the talker who joins it adds a place of their own.
+    """
+    stft, rest = window.stft, window.sound & ~window.given
+    if not rest.any() or window.spectra.shape[2] < 2:
+        return False
+    kept = window.given | (np.cumsum(rest) <= stft.frames_in(_COMPARED))
+    sound, given, untold = window.sound[kept], window.given[kept], np.zeros(kept.sum(), bool)
+    levels = rough_pauses(window.sample()[2].compress(kept, 1), sound, untold, stft)[1]
+    before, after = (np.quantile(levels[sound & mask], 0.9) for mask in (given, ~given))
+    if before < max(after - _AS_LOUD, np.quantile(levels[sound], 0.05) + _AS_LOUD):
+        return False
+    voices = window.voices and window.voices.during(kept)
+    spectra = window.spectra.compress(kept, 1)
+    part = replace(window, spectra=spectra, sound=sound, given=given, voices=voices)
+    mixture = Search(part, None, replace(settings, taps=0, passes=1), Workers()).afresh()
+    return not (mixture.beliefs > 0.5).any()

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from rankdef_cli.channels.notes import Notes
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.smoothing import runs
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.engine.buffer import SampleBuffer
 from rankdef_cli.engine.learner import Group, Learner
 from rankdef_cli.engine.noise import GivenNoise

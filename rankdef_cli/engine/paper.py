@@ -9,10 +9,10 @@ from rankdef_cli.channels.alignment import acoustic_delay
 from rankdef_cli.channels.front_end import FixedArray, Prepared
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.channels.notes import Notes
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.engine.buffer import SampleBuffer
-from rankdef_cli.engine.describe import describe_model, describe_noise, snr_db
-from rankdef_cli.engine.noise import GivenNoise
+from rankdef_cli.engine.learner import describe_model, describe_noise, snr_db
+from rankdef_cli.engine.noise import GivenNoise, check_given_noise
 from rankdef_cli.engine.plan import BLOCK_FRAMES, GATHERED, MIN_SECONDS, Plan
 from rankdef_cli.engine.windows import BEHIND, Span, Spans, analysed, window_frames, windows_of
 from rankdef_cli.filters.beamformer import Beamformer
@@ -20,7 +20,6 @@ from rankdef_cli.filters.block import Block, Step, Stretch
 from rankdef_cli.model.geometry import Direction, Locator, geometric_model
 from rankdef_cli.model.model import Model
 from rankdef_cli.model.renewal import learn
-from rankdef_cli.model.search import check_given_noise
 from rankdef_cli.model.window import Window
 from rankdef_cli.parallel import Workers
 

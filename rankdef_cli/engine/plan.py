@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RecordingError, SettingsError
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.takes import Take, expand

@@ -11,9 +11,9 @@ import numpy as np
 
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.channels.loopback import Echo
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.smoothing import moving_mean
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.wiener import with_treble
 from rankdef_cli.engine.plan import Plan
 from rankdef_cli.filters.block import Block, Step

@@ -8,9 +8,9 @@ import numpy as np
 from rankdef_cli.channels.clock import Extents, cut_pieces, fill_gaps, silent_runs
 from rankdef_cli.channels.front_end import Prepared
 from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import energy
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.engine.buffer import SampleBuffer
 from rankdef_cli.engine.noise import GivenNoise
 from rankdef_cli.engine.plan import Plan

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.estimators import Estimates, Estimator, MaximumLikelihood, SingleChannel
 from rankdef_cli.dsp.least_squares import LeastSquares
 from rankdef_cli.dsp.linalg import TINY, adjoint, energy, matvec, power, transform, whitener
 from rankdef_cli.dsp.mixture import beam_powers, cell_weights
 from rankdef_cli.dsp.smoothing import smooth
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.model import Model
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings

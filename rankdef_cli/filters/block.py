@@ -8,8 +8,8 @@ import numpy as np
 
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.channels.missing import SpeechCheck
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.estimators import Estimates
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.wiener import with_treble
 from rankdef_cli.filters.beamformer import Beamformer
 from rankdef_cli.model.model import Model

@@ -3,10 +3,10 @@
 import numpy as np
 
 from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.estimators import Estimates
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.wiener import band_gain, decision_directed_gain, direct_gain, discount_leakage
 from rankdef_cli.filters.block import Block
 from rankdef_cli.model.model import Model

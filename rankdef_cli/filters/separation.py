@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, adjoint, covariance, matvec, power, raised, transform
 from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.wiener import diagonal_mvdr
 from rankdef_cli.filters.beamformer import limit_beam
 from rankdef_cli.filters.block import Block, Filtered

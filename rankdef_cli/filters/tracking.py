@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.estimators import Estimates, MaximumLikelihood
 from rankdef_cli.dsp.linalg import TINY, adjoint, as_real, energy, matvec, power, real_form
 from rankdef_cli.dsp.mixture import cell_weights, likelihood_ratios
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.filters.beamformer import Beamformer
 from rankdef_cli.model.activity import Running, fit_activity, frame_shares, turn_holders
 from rankdef_cli.model.places import RECENT, onset_weights

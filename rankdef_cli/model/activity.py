@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.mixture import mean_posteriors
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 
 Mean = Callable[[Array, float], Array]  # of (K, frames) values, over so many seconds
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.smoothing import moving_mean
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.places import SYLLABLE, WORD
 from rankdef_cli.model.untrained import VOICED, lifeless, voicing_of
 from rankdef_cli.model.window import Window

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, covariance, energy, loaded, matvec, power, raised
 from rankdef_cli.dsp.smoothing import runs
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.activity import centred, turn_holders
 from rankdef_cli.model.model import Model, Predictor, Predictors
 from rankdef_cli.model.passes import Task, passes
@@ -201,9 +201,8 @@ def _caution(window: Window, mixture: Mixture, settings: Settings) -> tuple[floa
     scarcity = min(mics * stft.size / (stft.hop * max(pauses, 1)), 3)
     # Far under the noise that the beams leave, those eigenvalues win nothing, and unsettle the fit.
     left = 0 if window.by_geometry else 10 ** (-max(depth, 0) / 10)
-    return closeness, replace(
-        settings, loading=max(settings.loading, _TOLERANCE * max(scarcity**4, left))
-    )
+    loading = max(settings.loading, _TOLERANCE * max(scarcity**4, left))
+    return closeness, replace(settings, loading=loading)
 
 
 def _character(window: Window, mixture: Mixture) -> tuple[float, float]:

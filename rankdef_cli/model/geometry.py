@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.acoustics import (
     SPEED_OF_SOUND,
     diffuse_coherence,
@@ -11,7 +12,6 @@ from rankdef_cli.dsp.acoustics import (
     path_lengths,
 )
 from rankdef_cli.dsp.linalg import TINY, covariance, loaded, phases, power
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import Warn
 from rankdef_cli.model.model import Model, Predictor
 from rankdef_cli.model.steering import fit_delays, noise_basis

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import energy
 from rankdef_cli.dsp.prediction import prediction_error
-from rankdef_cli.dsp.types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.model.model import Predictors
 from rankdef_cli.model.pauses import training_frames
 from rankdef_cli.model.predictor import reach, tap_counts

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 
 MIN_LEAD_IN = 0.15  # seconds: what is found of a 0.2 s lead-in
 MIN_CONTRAST = 6.0  # dB between speech and its pauses

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, as_real, covariance, energy, matvec, mean_diagonal
 from rankdef_cli.dsp.mixture import MOST_MICS, beam_powers, joined, likelihood_ratios, posteriors
 from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.activity import centred, fit_activity
 
 _BLOCK = 0.256  # seconds whose onsets are taken to come from one place

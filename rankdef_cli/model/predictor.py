@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.prediction import fit_predictor
 from rankdef_cli.dsp.smoothing import blur, runs
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.model import Predictor, Predictors
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.fit import Fit, fit_model
 from rankdef_cli.model.geometry import Locator
 from rankdef_cli.model.model import Predictors
@@ -17,6 +17,7 @@ from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _MIN_SOUND = 0.2  # seconds with which anything can be learned
+_RENEWAL = 2 * WORTH  # or a place at the margin, which a fit may leave out, would ask every time
 _OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
 TO_INHERIT = 3.0  # seconds of sound, with less of which a Model is of no use to the next
 _RENEWAL_PASSES = 2  # for a Model whose talkers only shift or grow in number; more gain little
@@ -74,7 +75,7 @@ def learn(
     holds = complete = False  # whether the last Model is good for its own places, and lacks none
     if previous and previous.frames > stft.frames_in(TO_INHERIT * settings.live):
         reused = replace(previous, heard=search.follow(previous.origin))
-        holds = reused.heard.staleness < WORTH and not _is_outgrown(reused, frames)
+        holds = reused.heard.staleness < _RENEWAL and not _is_outgrown(reused, frames)
         complete = holds and not _lacks_a_place(reused)
         # A live Model that may be kept for long first has every band fitted anew.
         if complete and not (settings.live and reused.age):
@@ -110,9 +111,8 @@ def inheritance(learned: Learned, fresh: Mixture) -> Predictors:
 def _lacks_a_place(learned: Learned) -> bool:
     """Whether a talker's place is worth having that the Model does not have, or must shut out."""
     worths = np.delete(learned.wanted * learned.heard.worths, learned.origin.talkers)
-    return bool(
-        worths.max(initial=0) > WORTH or learned.heard.shut_out > learned.fit.model.unwanted_voices
-    )
+    shuts_out = learned.heard.shut_out and not learned.fit.model.unwanted_voices
+    return bool(worths.max(initial=0) > _RENEWAL or shuts_out)
 
 
 def _is_outgrown(learned: Learned, frames: int) -> bool:

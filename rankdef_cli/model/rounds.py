@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import (
     TINY,
     covariance,
@@ -21,7 +22,6 @@ from rankdef_cli.dsp.linalg import (
 from rankdef_cli.dsp.mixture import beam_powers, likelihood_ratios, posteriors
 from rankdef_cli.dsp.smoothing import blur
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.pauses import find_pauses, frame_levels, usual_level
 from rankdef_cli.model.places import direct_weights
 from rankdef_cli.model.steering import principal_steering

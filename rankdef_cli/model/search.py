@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, adjoint, covariance, energy, loaded, matvec
 from rankdef_cli.dsp.mixture import beam_powers, diffuse_log_likelihood
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
-from rankdef_cli.errors import Warn
 from rankdef_cli.model.beliefs import Heard, talker_beliefs
 from rankdef_cli.model.geometry import Locator
 from rankdef_cli.model.model import Predictor
@@ -45,8 +44,6 @@ _ROUNDS = 2
 _LOADING = 1e-4  # of Γ, at least: telling places apart needs no deep null
 _MARGIN = 1.0  # dB
 _SILENT = 0.12  # the most activity that talkers have in a pause
-_COMPARED = 8.0  # seconds of the rest of the recording
-_AS_LOUD = 6.0  # dB
 
 
 @dataclass(frozen=True)
@@ -56,7 +53,6 @@ class Mixture:
     predictor: Predictor
     noise_covariance: Array  # of the pauses, (bins, mics, mics)
     steering: Array  # (K, bins, mics)
-    beamformers: Array  # MVDR, for that steering at unit length, (K, bins, mics)
     activity: Array  # (K, frames)
     worths: Array  # to the held-out likelihood, (K,)
     beliefs: Array  # that each is a talker to keep, from 0 to 1, (K,)
@@ -94,12 +90,9 @@ class Search:
     def __init__(
         self, window: Window, locator: Locator | None, settings: Settings, workers: Workers
     ) -> None:
-        loading = max(settings.loading, 0 if window.by_geometry else _LOADING)
-        self._window, self._locator, self._settings = (
-            window,
-            locator,
-            replace(settings, loading=loading),
-        )
+        if not window.by_geometry:
+            settings = replace(settings, loading=max(settings.loading, _LOADING))
+        self._window, self._locator, self._settings = window, locator, settings
         self._workers, stft = workers, window.stft
         self._bins, self._rows, self._spectra = window.sample(_BINS[settings.passes > 2])
         self._past = reach(stft, len(self._rows), settings)
@@ -136,10 +129,10 @@ class Search:
         mask = window.voices.cells[self._bins]
         snrs = mask * mask / (1 + _CLEAN - mask * mask)
         levels = frame_levels(np.sqrt(1 + snrs.mean(0)), stft)
-        quiet = np.maximum(
-            self._noise, 0 if self._can_choose else self._quietest(levels, sparing=True)
-        )
-        return _Guess(first_presence(spectra, mask, window.given), quiet.astype(np.float32), levels)
+        quiet = self._noise.astype(np.float32)
+        if not self._can_choose:
+            quiet = np.maximum(quiet, self._quietest(levels, sparing=True))
+        return _Guess(first_presence(spectra, mask, window.given), quiet, levels)
 
     def _quietest(self, levels: Array, *, sparing: bool = False) -> Array:
         given, stft, mics = self._window.given, self._window.stft, self._window.spectra.shape[2]
@@ -203,8 +196,6 @@ class Search:
             aims, activity, worths = fit_places(cells, old.astype(np.complex64), usable)
         steering = matvec(np.linalg.inv(white.whitener), aims)
         beamformers = matvec(adjoint(white.whitener), aims) * np.sqrt(energy(steering))[..., None]
-        if known:
-            beamformers[: len(old)] = known.beamformers
         left = np.vecdot(beamformers, matvec(white.noise_covariance, beamformers)).real.clip(TINY)
         before = energy(self._spectra.compress(quiet, 1)).mean(1)
         depths = 10 * np.log10(before / left + TINY).mean(1)
@@ -231,7 +222,6 @@ class Search:
             predictor,
             white.noise_covariance,
             steering,
-            beamformers,
             activity,
             worths,
             beliefs,
@@ -282,42 +272,3 @@ def _at_doa(locator: Locator, bins: Array, steering: Array, evidence: Array, ask
         vector[bins], trust[bins] = steering[place], evidence[place] + TINY
         there[place] = locator.points_at_doa(vector, trust / trust.max())
     return there
-
-
-def check_given_noise(window: Window, settings: Settings, warn: Warn) -> bool:
-    """False, with a warning, if it is not."""
-    told = settings.noise_spans or settings.noise_file
-    if told and not window.has_given_noise:
-        warn(
-            "the lead-in or noise given is digital silence, or shorter than a frame; "
-            "finding the noise instead"
-        )
-    elif told and _holds_talker(window, settings):
-        warn(
-            "the lead-in or noise given seems to hold the talker; "
-            "shorten it, or leave it out to have it detected"
-        )
-    else:
-        return True
-    return False
-
-
-def _holds_talker(window: Window, settings: Settings) -> bool:
-    """True if the given noise has bursts as loud as those that follow, and leaves no talker.
-
-    A television passes: the talker who joins it adds a place of their own.
-    """
-    stft, rest = window.stft, window.sound & ~window.given
-    if not rest.any() or window.spectra.shape[2] < 2:
-        return False
-    kept = window.given | (np.cumsum(rest) <= stft.frames_in(_COMPARED))
-    sound, given, untold = window.sound[kept], window.given[kept], np.zeros(kept.sum(), bool)
-    levels = rough_pauses(window.sample()[2].compress(kept, 1), sound, untold, stft)[1]
-    before, after = (np.quantile(levels[sound & mask], 0.9) for mask in (given, ~given))
-    if before < max(after - _AS_LOUD, np.quantile(levels[sound], 0.05) + _AS_LOUD):
-        return False
-    voices = window.voices and window.voices.during(kept)
-    spectra = window.spectra.compress(kept, 1)
-    part = replace(window, spectra=spectra, sound=sound, given=given, voices=voices)
-    mixture = Search(part, None, replace(settings, taps=0, passes=1), Workers()).afresh()
-    return not (mixture.beliefs > 0.5).any()

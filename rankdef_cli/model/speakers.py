@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, energy, loaded, matvec, power, whitener
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.model import Model
 from rankdef_cli.model.places import SYLLABLE
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import (
     TINY,
     adjoint,
@@ -15,7 +16,6 @@ from rankdef_cli.dsp.linalg import (
     power,
     whitener,
 )
-from rankdef_cli.dsp.types import Array
 
 _OVERSAMPLING = 16  # of the cross-correlation that gives the delays
 _OWN_COLOUR = 0.3  # how much of the reference's own response is kept: a sum has ripples too

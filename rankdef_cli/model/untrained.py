@@ -1,15 +1,16 @@
-"""Pauses and voices by level, syllables and pitch, for where the network has no say.
+"""Learning where the network has no say: pauses and voices by level, syllables and pitch.
 
 That is in a window that leaves it in doubt, and in `paper`, to find a lead-in or a direction that
-was not given. The samples of `paper` must stay as they were released, so nothing here may be tuned.
+was not given. `paper` also picks its places by their likeness, and not by their likelihood. Its
+samples must stay as they were released, so nothing here may be tuned.
 """
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, energy, matvec, phases, power
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.pauses import usual_level
 from rankdef_cli.model.places import (
     ACTIVE,

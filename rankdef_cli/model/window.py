@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rankdef_cli.channels.levels import ChannelMap
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.model.model import Model, idle_model
 from rankdef_cli.model.pauses import voiceless_frames
 
@@ -68,7 +68,7 @@ class Window:
         """Its own frames that were not given as noise, and so may hold speech."""
         return self.own & ~self.given
 
-    @property
+    @cached_property
     def voiceless(self) -> Array:
         """The frames with sound, however loud, in which the network hears nobody."""
         if self.voices is None:

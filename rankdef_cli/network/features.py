@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 
 BANDS = 176
 CLUES = 4  # powers beside the sound's own: reference microphone, φ_S, φ_RE, noise in the pauses

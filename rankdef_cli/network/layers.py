@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.network.features import (
     BANDS,
     CLUES,

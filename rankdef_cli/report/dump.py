@@ -9,8 +9,8 @@ from typing import IO
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.engine.plan import Plan
 from rankdef_cli.errors import Warn
 from rankdef_cli.filters.beamformer import is_least_squares

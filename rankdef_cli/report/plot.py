@@ -6,9 +6,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import SettingsError, printable, require
 from rankdef_cli.filters.block import Block, Filtered
 from rankdef_cli.findings import Findings

@@ -13,12 +13,12 @@ from typing import Protocol
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.decomposition import reverb_and_noise
 from rankdef_cli.dsp.estimators import Estimates
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.smoothing import moving_mean, smooth
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.dsp.wiener import direct_gain
 from rankdef_cli.engine.engine import Observer
 from rankdef_cli.engine.plan import Plan

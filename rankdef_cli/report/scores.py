@@ -10,8 +10,8 @@ import warnings
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.smoothing import moving_mean
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn, require
 from rankdef_cli.io.audio.reading import open_source
 

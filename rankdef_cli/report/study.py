@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
 from rankdef_cli.dsp.estimators import MaximumLikelihood
 from rankdef_cli.dsp.linalg import adjoint, covariance, loaded
-from rankdef_cli.dsp.types import Array
 from rankdef_cli.errors import SettingsError
 
 PAPER_ARRAY = np.outer(np.arange(8) * 0.06, [1, 0, 0])

@@ -1,20 +1,23 @@
-"""What is told about a run in JSON: the report of `enhance`, and the findings of `inspect`."""
+"""What is told about a run in text: its report, its turns as RTTM, and what `inspect` finds."""
 
 import json
-from collections.abc import Iterator
+import os
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
 from typing import IO, Any
 
 import numpy as np
 
 from rankdef_cli import __version__
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.engine.engine import run
 from rankdef_cli.engine.plan import files_read, make_plan
 from rankdef_cli.errors import Warnings, naming
 from rankdef_cli.findings import Findings, named
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.source import Source
+from rankdef_cli.io.audio.takes import Take, expand
 from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.outputs import Outputs, check_distinct
 from rankdef_cli.report.plot import Overview, check_plot_name
@@ -23,6 +26,8 @@ from rankdef_cli.settings import Settings
 
 FORMAT_VERSION = 1
 _FULL_SCALE = 0.999
+# pyannote reads RTTM with pandas, which takes these for a missing value and drops their lines.
+_MISSING = re.compile(r"<NA>|#?N/?A|n/a|-?(?:NaN|nan|1\.#IND|1\.#QNAN)|NULL|null|None")
 
 
 def describe_input(source: Source, findings: Findings) -> dict[str, Any]:
@@ -170,3 +175,23 @@ def _advice(findings: Findings, rate: int, clipped_share: float) -> Iterator[str
         )
     if findings.samples < 3 * rate:
         yield "The recording is short. With five seconds or more, more reverberation is removed."
+
+
+def recording_id(source: Take) -> str:
+    """The input's name without its folder and extension, as one plain word.
+
+    For a take in several files, it is what their names start with.
+    """
+    stems = [os.path.splitext(os.path.basename(path))[0] for path in expand(source)]
+    common = os.path.commonprefix(stems)  # noqa: RUF071, as letters are meant, not folders
+    stem = common if len(stems) == 1 else common.rstrip(" ._-")
+    word = "".join(c if c.isprintable() and not c.isspace() and c != '"' else "_" for c in stem)
+    if word in ("", "-"):
+        return "recording"
+    return f"{word}_" if _MISSING.fullmatch(word) else word
+
+
+def write_rttm(file: IO[bytes], recording: str, turns: Iterable[tuple[float, float, str]]) -> None:
+    for start, stop, talker in turns:
+        times = f"{start:.3f} {stop - start:.3f}"
+        file.write(f"SPEAKER {recording} 1 {times} <NA> <NA> {talker} <NA> <NA>\n".encode())

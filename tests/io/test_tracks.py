@@ -13,7 +13,7 @@ from scenes import RATE
 
 from rankdef_cli import RankdefError, RankdefWarning, enhance_file
 from rankdef_cli.findings import Turn
-from rankdef_cli.io.text.rttm import recording_id, write_rttm
+from rankdef_cli.report.summary import recording_id, write_rttm
 
 
 def split(folder="tracks", source="in.wav", target="out.wav", **options):

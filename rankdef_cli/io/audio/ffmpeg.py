@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
 from rankdef_cli.io.audio.header import ENCODINGS, read_header
 from rankdef_cli.io.audio.riff import ByteReader, Riff

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
 from rankdef_cli.io.audio.ffmpeg import (
     HEAD_BYTES,

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RecordingError, Warn
 from rankdef_cli.io.audio.header import is_placeholder
 from rankdef_cli.io.audio.riff import ByteReader

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError
 from rankdef_cli.io.signals import uninterrupted
 

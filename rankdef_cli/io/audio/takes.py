@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError
 from rankdef_cli.io.audio.header import ENCODINGS
 from rankdef_cli.io.audio.source import Source

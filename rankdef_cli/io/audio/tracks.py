@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.errors import SettingsError, Warn
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.writing import SIGNATURE, audio_writer

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
 from rankdef_cli.io.audio.header import ENCODINGS, WavHeader, is_placeholder
 from rankdef_cli.io.audio.riff import EVERYTHING, PIECE, ByteReader, Riff, read_metadata

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import IO
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, SettingsError, Warn
 from rankdef_cli.io.audio.header import ENCODINGS, PCM
 from rankdef_cli.io.audio.riff import MEANINGS, pack_chunk

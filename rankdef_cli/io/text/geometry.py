@@ -12,7 +12,7 @@ from xml.parsers import expat
 
 import numpy as np
 
-from rankdef_cli.dsp.types import Array
+from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, SettingsError
 from rankdef_cli.io.audio.source import MAX_CHANNELS
 from rankdef_cli.io.text import configs_folder, read_text
