@@ -17,7 +17,9 @@ from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _MIN_SOUND = 0.2  # seconds with which anything can be learned
-_RENEWAL = 2 * WORTH  # or a place at the margin, which a fit may leave out, would ask every time
+# Well over a place's worth: a fit may leave out one at the margin, and a later window's pauses and
+# talkers are often harder to learn from than the first's.
+_RENEWAL = 3 * WORTH
 _OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
 TO_INHERIT = 3.0  # seconds of sound, with less of which a Model is of no use to the next
 _RENEWAL_PASSES = 2  # for a Model whose talkers only shift or grow in number; more gain little
@@ -117,7 +119,9 @@ def _lacks_a_place(learned: Learned) -> bool:
 
 def _is_outgrown(learned: Learned, frames: int) -> bool:
     """Whether there is now far more to learn from: so many `frames`, or one talker's speech."""
-    talkers = learned.origin.talkers
-    before, now = (x.activity[talkers].mean(1) for x in (learned.origin, learned.heard))
-    more = (learned.wanted[talkers] * (now - 2 * before)).max()
-    return bool(frames > _OUTGROWN * learned.frames or more > _MORE)
+    talkers, before, heard = learned.origin.talkers, learned.origin.activity, learned.heard.activity
+    # A place that was learned from a word or two loses much of its talker to new ones beside it.
+    new = learned.wanted[len(before) :] @ heard[len(before) :]
+    now = heard[talkers] * (1 + new / (heard[talkers].sum(0) + TINY))
+    more = learned.wanted[talkers] * (now.mean(1) - 2 * before[talkers].mean(1))
+    return bool(frames > _OUTGROWN * learned.frames or more.max() > _MORE)
