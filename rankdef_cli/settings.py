@@ -230,7 +230,7 @@ class Settings:
     alpha: float = _option(0.7, number(0, 0.999), "Method", "A", "Recursive smoothing of the PSDs.")
     beta: float = _option(0.93, number(0, 0.999), "Method", "B", "The decision-directed weight.")
     gain_floor: float = _option(
-        -20.0, number(-120, 0), "Method", "DB", "The postfilter's lowest gain."
+        -25.0, number(-120, 0), "Method", "DB", "The postfilter's lowest gain."
     )
     frame_ms: float = _option(44.0, number(4, 256), "Method", "MS", "STFT frame length.")
     overlap: float = _option(0.75, number(0.5, 0.9375), "Method", "FRACTION", "STFT frame overlap.")

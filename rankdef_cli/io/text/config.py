@@ -37,8 +37,8 @@ def load_settings(config: str = "default", **options: Any) -> Settings:
         if name not in OPTIONS:
             raise SettingsError(_unknown(name))
         values |= {} if value is None else {name: checked_option(name, value)}
-    if values.get("model") == "geometry":  # which never runs the network
-        values.setdefault("postfilter", "decision-directed")
+    if values.get("model") == "geometry":  # which never runs the network, and keeps its samples
+        values = {"postfilter": "decision-directed", "gain_floor": -20.0} | values
     return Settings(**values)
 
 
