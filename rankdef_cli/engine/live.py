@@ -91,7 +91,7 @@ class LiveSchedule:
         self._notes, notes.warn = notes, self._warnings.append
         self._learner, self._routes = Learner(plan, notes, Workers()), list[Route]()
         self._job: Future[Routing | None] | None = None
-        self._done, self._deadline = 0, 0.0
+        self._done, self._deadline, self._failed = 0, 0.0, False
         self._due, self._next = 0, stft.frames_in(_FIRST)  # frames at which jobs end and start
         if noise.take_of_its_own is not None:
             take = SampleBuffer(stft)
@@ -160,6 +160,7 @@ class LiveSchedule:
         """A window that cannot be learned from must not end a stream that cannot be read again."""
         job, self._job = self._job, None
         if job and (error := job.exception()):
+            self._failed = True
             self._warn(
                 f"learning failed once or more ({type(error).__name__}); kept the last Model"
             )
@@ -170,7 +171,7 @@ class LiveSchedule:
 
     def _finish(self) -> None:
         """The last window may still have something to say of the channels."""
-        if self._router.has_heard and not self._router.has_had_a_model:
+        if self._router.has_heard and not self._router.has_had_a_model and not self._failed:
             self._warn(
                 "too short to learn from, so the sound is as it came; give a second or more, and "
                 "push the blocks of one stream into one Enhancer"

@@ -17,9 +17,7 @@ from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _MIN_SOUND = 0.2  # seconds with which anything can be learned
-# Well over a place's worth: a fit may leave out one at the margin, and a later window's pauses and
-# talkers are often harder to learn from than the first's.
-_RENEWAL = 3 * WORTH
+_STALE = 3 * WORTH  # for a new Γ, as a later window's pauses often hold more speech than the first's
 _OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
 TO_INHERIT = 3.0  # seconds of sound, with less of which a Model is of no use to the next
 _RENEWAL_PASSES = 2  # for a Model whose talkers only shift or grow in number; more gain little
@@ -77,7 +75,7 @@ def learn(
     holds = complete = False  # whether the last Model is good for its own places, and lacks none
     if previous and previous.frames > stft.frames_in(TO_INHERIT * settings.live):
         reused = replace(previous, heard=search.follow(previous.origin))
-        holds = reused.heard.staleness < _RENEWAL and not _is_outgrown(reused, frames)
+        holds = reused.heard.staleness < _STALE and not _is_outgrown(reused, frames)
         complete = holds and not _lacks_a_place(reused)
         # A live Model that may be kept for long first has every band fitted anew.
         if complete and not (settings.live and reused.age):
@@ -114,7 +112,7 @@ def _lacks_a_place(learned: Learned) -> bool:
     """Whether a talker's place is worth having that the Model does not have, or must shut out."""
     worths = np.delete(learned.wanted * learned.heard.worths, learned.origin.talkers)
     shuts_out = learned.heard.shut_out and not learned.fit.model.unwanted_voices
-    return bool(worths.max(initial=0) > _RENEWAL or shuts_out)
+    return bool(worths.max(initial=0) > WORTH or shuts_out)
 
 
 def _is_outgrown(learned: Learned, frames: int) -> bool:

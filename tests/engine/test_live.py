@@ -166,7 +166,9 @@ def test_the_methods_options_work(options):
 def test_a_noise_file_lowers_the_noise_from_the_first_frame():
     sf.write("noise.wav", finish(0.3 * hiss(2 * RATE, MICS, 150, seed=9)), RATE)
     samples = finish(0.3 * hiss(RATE // 2, MICS, 150))
-    assert decibels(live(samples, noise_file="noise.wav")) < decibels(live(samples)) - 10
+    with pytest.warns(RankdefWarning, match="too short to learn from"):
+        untold = live(samples)
+    assert decibels(live(samples, noise_file="noise.wav")) < decibels(untold) - 10
 
 
 def test_a_voice_in_the_lead_in_stays_noise():
@@ -328,8 +330,9 @@ def test_a_window_that_cannot_be_learned_from_does_not_end_the_stream(monkeypatc
 
     monkeypatch.setattr(renewal, "fit_model", failing)
     samples = scene().samples
-    with pytest.warns(RankdefWarning, match="learning failed"):
+    with pytest.warns(RankdefWarning, match="learning failed") as told:
         assert spectral_sdr(samples[:, 0], live(samples)) > 20
+    assert len(told) == 1
 
 
 def test_digital_silence_alone_is_told():
