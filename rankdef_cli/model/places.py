@@ -185,7 +185,7 @@ def worthwhile(ratios: Array, known: int, mics: int) -> dict[int, float]:
 def fit_places(cells: Cells, known: Array, predictable: Array) -> tuple[Array, Array, Array]:
     """The places' aims, their activity, (K, frames), and their worth.
 
-    Beside `known` aims, which stay as they are, new ones are only proposed and tried.
+    Beside `known` aims, which stay as they are, new ones get one step of EM and one test.
     """
     (_, count, mics), stft = cells.vectors.shape, cells.stft
     held = held_out(count, stft)
@@ -205,11 +205,11 @@ def fit_places(cells: Cells, known: Array, predictable: Array) -> tuple[Array, A
         return worthwhile(pieces.reshape(len(aims), len(held), -1), len(known), mics)
 
     onsets = onset_directions(cells.vectors, cells.energies, predictable & fitted, stft)
-    aims = seed_places(onsets, known, 0)
+    aims, activity = step(seed_places(onsets, known, 0), None, fitted)
     if len(known):
+        aims[: len(known)] = known
         aims = aims[list(worths := tested(aims))]
         return aims, cells.expect(aims)[1], np.array([*worths.values()])
-    aims, activity = step(aims, None, fitted)
     for teaching in (fitted, np.ones_like(fitted)):  # the last is not tested, so it has every frame
         kept = list(worths := tested(aims))
         aims, activity = step(aims[kept], activity[kept], teaching)

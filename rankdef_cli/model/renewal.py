@@ -17,7 +17,9 @@ from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _MIN_SOUND = 0.2  # seconds with which anything can be learned
-_STALE = 3 * WORTH  # for a new Γ, as a later window's pauses often hold more speech than the first's
+_STALE = (
+    3 * WORTH
+)  # for a new Γ, as a later window's pauses often hold more speech than the first's
 _OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
 TO_INHERIT = 3.0  # seconds of sound, with less of which a Model is of no use to the next
 _RENEWAL_PASSES = 2  # for a Model whose talkers only shift or grow in number; more gain little
@@ -75,7 +77,7 @@ def learn(
     holds = complete = False  # whether the last Model is good for its own places, and lacks none
     if previous and previous.frames > stft.frames_in(TO_INHERIT * settings.live):
         reused = replace(previous, heard=search.follow(previous.origin))
-        holds = reused.heard.staleness < _STALE and not _is_outgrown(reused, frames)
+        holds = not _is_outgrown(reused, frames) and search.staleness(previous.origin) < _STALE
         complete = holds and not _lacks_a_place(reused)
         # A live Model that may be kept for long first has every band fitted anew.
         if complete and not (settings.live and reused.age):

@@ -8,7 +8,6 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, adjoint, covariance, energy, loaded, matvec
 from rankdef_cli.dsp.mixture import beam_powers, diffuse_log_likelihood
-from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.model.beliefs import Heard, talker_beliefs
 from rankdef_cli.model.geometry import Locator
 from rankdef_cli.model.model import Predictor
@@ -59,7 +58,6 @@ class Mixture:
     missed_doa: bool  # no talker is at --doa, so all are kept
     aimed: bool  # one is there beyond doubt, so nobody else need be kept
     shut_out: bool  # a talker is heard elsewhere than at --doa
-    staleness: float  # what a new Γ is worth beside that of the Mixture that this one followed
     depths: Array  # dB by which each one's beam lowers the pauses, (K,)
     quiet: Array  # how far each frame is a pause, from 0 to 1, (frames,)
     absence: Array  # how surely each frame holds no talker, (frames,)
@@ -100,20 +98,47 @@ class Search:
         self._open = window.sound & ~window.held  # the frames that can be pauses
         self._noise = window.voiceless | (window.given & window.sound)
         self._can_choose = (self._noise & self._usable).sum() >= stft.frames_in(_ENOUGH)
-        self._followed: _Guess | None = None
         # A frame near a limit is a pause in part, or Γ would leap as it crossed it.
         self._margin = 0.0 if window.by_geometry else _MARGIN
+        self._first = self._first_guess()
+        self._followed: _Guess | None = None
 
     def follow(self, known: Mixture) -> Mixture:
-        """The `known` predictor and places stay as they are, and new places follow them."""
-        self._followed, mixture = self._round(self._first_guess(), known)
+        """A first round in which the `known` places stay as they are, and new ones follow them.
+
+        It takes nothing else from them, as their predictor and Γ would hide a faint new talker.
+        """
+        self._followed, mixture = self._round(self._first, known.steering)
         return mixture
+
+    def staleness(self, known: Mixture) -> float:
+        """By how much a new Γ raises the log likelihood of held-out pauses over the `known` one."""
+        window, guess, loading = self._window, self._first, self._settings.loading
+        quiet = window.predictable(guess.quiet > 0, self._past) * guess.quiet
+        held = np.isin(np.arange(len(quiet)), held_out(len(quiet), window.stft))
+        fitted, tested = (np.flatnonzero(quiet * frames) for frames in (~held, held))
+        if not len(fitted) or not len(tested):
+            return 0.0
+        error = known.predictor.error(self._spectra)
+        white = whiten_by(error, known.noise_covariance, loading)
+        beams = beam_powers(white.vectors, white.aims(known.steering[known.talkers]))
+        absence = find_presence(white, beams, beams, guess.quiet >= 0.5, window).absence
+        weights = np.minimum(absence, guess.presence.absence) * quiet
+        old, new = (
+            diffuse_log_likelihood(error.take(tested, 1), loaded(noise, loading))
+            for noise in (
+                known.noise_covariance,
+                covariance(error.take(fitted, 1), weights[:, fitted]),
+            )
+        )
+        gain = np.average(new - old, weights=weights[:, tested] + TINY)
+        return float(gain) / max(error.shape[2] - 1, 1)
 
     def afresh(self, *, followed: bool = False) -> Mixture:
         """If it has `followed` places that still serve, that stands in for the first round."""
         if followed and self._followed:
             return self._round(self._followed)[1]
-        guess, mixture = self._round(self._first_guess())
+        guess, mixture = self._round(self._first)
         for _ in range(min(_ROUNDS, self._settings.passes) - 1):
             guess, mixture = self._round(guess)
         # Babble fills every place that there is, and takes longer to tell from the talkers.
@@ -154,7 +179,7 @@ class Search:
             quiet *= np.maximum(window.given, under(window.voices.frames, _SPOKEN, margin))
         return np.asarray(quiet, np.float32)
 
-    def _predict(self, guess: _Guess, known: Mixture | None) -> tuple[Predictor, Array]:
+    def _predict(self, guess: _Guess) -> tuple[Predictor, Array]:
         window, settings, stft = self._window, self._settings, self._window.stft
         whole = window.whole_past(self._past) & ~window.held
         frames = training_frames(guess.levels, whole, window.given, settings.fit_seconds, stft)
@@ -162,32 +187,23 @@ class Search:
         error = np.empty_like(self._spectra)
 
         def in_band(band: slice) -> Predictor:
-            some = self._spectra[band]
-            predictor = (
-                known.predictor.of(band)
-                if known
-                else learn_predictor(
-                    some, guess.presence.variance[band], frames, taps[band], 0.0, stft
-                )
-            )
+            some, variance = self._spectra[band], guess.presence.variance[band]
+            predictor = learn_predictor(some, variance, frames, taps[band], 0.0, stft)
             error[band] = predictor.error(some)
             return predictor
 
         return Predictor.joined(self._workers.split(in_band, len(error), error[0].size)), error
 
-    def _round(self, guess: _Guess, known: Mixture | None = None) -> tuple[_Guess, Mixture]:
+    def _round(self, guess: _Guess, known: Array | None = None) -> tuple[_Guess, Mixture]:
         window, settings, stft = self._window, self._settings, self._window.stft
         bins, rows, usable = self._bins, self._rows, self._usable
-        predictor, error = self._predict(guess, known)
+        predictor, error = self._predict(guess)
         absence, pauses = guess.presence.absence, guess.quiet >= 0.5
-        if known:
-            absence = np.minimum(absence, _absence_of(known, error, pauses, window, settings))
         quiet = window.predictable(pauses, self._past)
         weights = window.predictable(guess.quiet > 0, self._past) * guess.quiet
         white = whiten(error, weights, absence, settings.loading)
-        staleness = _staleness(error, weights, absence, known, stft, settings) if known else 0.0
         del error
-        old = white.aims(known.steering) if known else np.zeros((0, len(bins), len(rows)))
+        old = np.zeros((0, len(bins), len(rows))) if known is None else white.aims(known)
         cells = Cells(white.vectors, white.energies, window.sound, stft)
         if window.by_geometry:
             aims, activity = places_by_likeness(cells, usable)
@@ -228,39 +244,12 @@ class Search:
             missed,
             aimed,
             shut_out,
-            staleness,
             depths,
             self._pauses(levels, activity, speaking),
             presence.absence.mean(0),
             levels,
         )
         return _Guess(presence, mixture.quiet, guess.levels), mixture
-
-
-def _absence_of(
-    known: Mixture, error: Array, pauses: Array, window: Window, settings: Settings
-) -> Array:
-    """How surely each cell lacks the `known` talkers, by the beams that they had."""
-    white = whiten_by(error, known.noise_covariance, settings.loading)
-    beams = beam_powers(white.vectors, white.aims(known.steering[known.talkers]))
-    return find_presence(white, beams, beams, pauses, window).absence
-
-
-def _staleness(
-    error: Array, quiet: Array, absence: Array, known: Mixture, stft: Stft, settings: Settings
-) -> float:
-    """By how much a new Γ raises the log likelihood of held-out pauses over the `known` one."""
-    held = np.isin(np.arange(len(quiet)), held_out(len(quiet), stft))
-    fitted, tested = (np.flatnonzero(quiet * frames) for frames in (~held, held))
-    if not len(fitted) or not len(tested):
-        return 0.0
-    fresh = covariance(error.take(fitted, 1), absence[:, fitted] * quiet[fitted])
-    cells, weights = error.take(tested, 1), absence[:, tested] * quiet[tested]
-    old, new = (
-        diffuse_log_likelihood(cells, loaded(noise, settings.loading))
-        for noise in (known.noise_covariance, fresh)
-    )
-    return float(np.average(new - old, weights=weights + TINY)) / max(error.shape[2] - 1, 1)
 
 
 def _at_doa(locator: Locator, bins: Array, steering: Array, evidence: Array, asked: Array) -> Array:

@@ -70,6 +70,14 @@ def test_a_talker_who_first_speaks_in_a_later_window_is_kept(short_windows):
     assert level(late, output) == pytest.approx(0, abs=2)
 
 
+@pytest.mark.parametrize(
+    ("azimuth", "seed", "noise"), [(100, 2, 0.5), (120, 3, 0.3), (170, 6, 0.5)]
+)
+def test_a_faint_word_in_a_later_window_is_kept(short_windows, azimuth, seed, noise):
+    early, late = speaking(10, 0.5, 7.4) + speaking(10, 8.6, 10, 1), speaking(10, 7.6, 8.2, seed)
+    assert level(late, enhance(room((early, 40), (late, azimuth), noise=noise), RATE)) > -5
+
+
 def test_a_whisper_is_kept():
     said, rng = speaking(8, 4.3, 8, 1), np.random.default_rng(0)
     shapes = np.abs(stft(said, nperseg=64)[2])  # frames too short to hold the pitch
