@@ -29,6 +29,8 @@ _BACKGROUND = (3.0, 0.7)  # the prominence lost for each such dB, by a doubtful 
 _KEPT = (0.5, 0.8)
 _VOICE, _SURE = (0.5, 0.75), (0.8, 1.05)  # of that mark: from a noise to a voice, and to a sure one
 
+_AUDIBLE = (0.35, 0.5)  # a place's share of the power in its cells, from too little to enough
+
 
 class Heard(NamedTuple):
     """What K places hold of some bins."""
@@ -60,9 +62,13 @@ def talker_beliefs(window: Window, heard: Heard, pauses: Array, usable: Array) -
     voice = kept
     if window.voices:
         weights = shares * levels * prominence[:, None] ** 2
-        likeness = _kept_by_network(window.voices.cells[heard.bins], heard.powers, weights, pauses)
+        likeness, audible = _kept_by_network(
+            window.voices.cells[heard.bins], heard.powers, weights, pauses
+        )
         likeness /= np.clip(likeness[(words * kept * likeness).argmax()], *_KEPT)
-        voice, sure = kept * np.interp(likeness, _VOICE, (0, 1)), np.interp(likeness, _SURE, (0, 1))
+        # The network cannot judge a sound that only a beam lifts out of the noise.
+        refuted = np.interp(likeness, _VOICE, (1, 0)) * np.interp(audible, _AUDIBLE, (0, 1))
+        voice, sure = kept * (1 - refuted), np.interp(likeness, _SURE, (0, 1))
         kept = voice > 0
     if not kept.any():
         return np.zeros(len(kept), np.float32)
@@ -93,12 +99,14 @@ def talker_beliefs(window: Window, heard: Heard, pauses: Array, usable: Array) -
     return np.asarray(beliefs * np.interp(beliefs, _DOUBTED, (0, 1)) ** 2, np.float32)
 
 
-def _kept_by_network(mask: Array, powers: Array, weights: Array, pauses: Array) -> Array:
-    """The mask in each place's cells, over what the background alone would leave of them. (K,)
+def _kept_by_network(
+    mask: Array, powers: Array, weights: Array, pauses: Array
+) -> tuple[Array, Array]:
+    """The mask in each place's cells over what the background alone would leave, and that. (K,)
 
     So a faint voice counts as much as a loud one.
     """
     background = np.median(powers.compress(pauses, 1), 1, keepdims=True) if pauses.any() else 0
     over = (1 - 1.5 * background / (powers + TINY)).clip(0.05)
     kept, most = (np.einsum("kbf,bf->k", weights, x) for x in (mask, over))
-    return np.asarray(kept / (most + TINY))
+    return kept / (most + TINY), most / (weights.sum((1, 2)) + TINY)

@@ -78,6 +78,11 @@ def test_a_faint_word_in_a_later_window_is_kept(short_windows, azimuth, seed, no
     assert level(late, enhance(room((early, 40), (late, azimuth), noise=noise), RATE)) > -5
 
 
+def test_a_word_that_only_a_beam_lifts_out_of_the_noise_is_kept():
+    early, late = speaking(8, 0.5, 5) + speaking(8, 6.4, 8, 1), speaking(8, 5.3, 6.1, 7)
+    assert level(late, enhance(room((early, 40), (late, 90), noise=1.2), RATE)) > -6
+
+
 def test_a_whisper_is_kept():
     said, rng = speaking(8, 4.3, 8, 1), np.random.default_rng(0)
     shapes = np.abs(stft(said, nperseg=64)[2])  # frames too short to hold the pitch
