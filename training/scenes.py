@@ -63,10 +63,8 @@ def _talk(
     """The sound at the microphones, then each talker's direct sound. (mics + talkers, samples)"""
     mics, talker = len(room.mics), 0
     out = np.zeros((mics + len(seats), _LENGTH), np.float32)
-    levels, echoes = (
-        decibels(rng.normal(0, 3.5, len(seats))),
-        echo * rng.uniform(0.4, 1, len(seats)),
-    )
+    levels = decibels(rng.normal(0, 3.5, len(seats)))
+    echoes = echo * rng.uniform(0.4, 1, len(seats))
     overlap, pace = rng.choice([0.1, 0.4, 1]) * (len(seats) > 1), rng.choice([0, 0.015, 0.03])
     stride = _around(rng, np.zeros(3), 0.08) * [1, 1, 0] * (rng.random() < 0.1)
     while start < _LENGTH - RATE:
@@ -119,10 +117,8 @@ def _postfilter_inputs(sound: Array, settings: Settings) -> tuple[int, list[Arra
             calls[block.first] = [found.estimates.beam, *powers]
 
     run(source, plan := make_plan(source, settings), lambda _: None, lambda _: None, [record])
-    inputs, whole = (
-        [np.hstack(x) for x in zip(*calls.values(), strict=True)],
-        plan.stft.count(_LENGTH),
-    )
+    inputs = [np.hstack(x) for x in zip(*calls.values(), strict=True)]
+    whole = plan.stft.count(_LENGTH)
     if not calls or min(calls) > whole / 5 or min(calls) + inputs[0].shape[1] < whole:
         return None
     return min(calls), inputs
@@ -149,10 +145,8 @@ def _wanted(beam: Array, directs: Array, stft: Stft) -> Array:
 
 def make_scene(corpus: Corpus, folder: Path, number: int, config: str) -> None:
     """Store it, unless too little of it goes through a beam."""
-    rng, settings = (
-        np.random.default_rng([4, number]),
-        load_settings(config, postfilter="decision-directed", threads=1),
-    )
+    rng = np.random.default_rng([4, number])
+    settings = load_settings(config, postfilter="decision-directed", threads=1)
     stft = Stft.design(RATE, settings.frame_ms, settings.overlap)
     path = folder / f"{config}-{number}-{stft.hop}.npy"
     if path.exists():

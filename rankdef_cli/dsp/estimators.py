@@ -240,11 +240,9 @@ def _cancellation(coupling: Array, parts: Array, reverb: Array) -> Array:
             level / np.maximum(value, level) for value in (middle + radius, middle - radius)
         )
         mean, slope = 1 - (high + low) / 2, (low - high) / (2 * radius)
-        skew, corner.real, corner.imag = (
-            slope * skew,
-            slope * unit * parts[2],
-            slope * unit * parts[3],
-        )
+        skew = slope * skew
+        corner.real = slope * unit * parts[2]
+        corner.imag = slope * unit * parts[3]
         first, second = coupling
         return np.stack(
             [

@@ -103,10 +103,8 @@ class OfflineSchedule:
             idle = window.idle_model()
             models, talkers, pauses = (idle, idle), (0,), window.given
             activity = np.ones((1, len(pauses)), np.float32)
-        shares, holders = (
-            frame_shares(activity, centred(stft)),
-            turn_holders(activity, centred(stft)),
-        )
+        shares = frame_shares(activity, centred(stft))
+        holders = turn_holders(activity, centred(stft))
         for (first, stop), lacking in zip(spans, pastless.tolist(), strict=True):
             frames = window.frames(first, stop)
             yield Block(

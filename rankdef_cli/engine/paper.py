@@ -34,10 +34,8 @@ class PaperSchedule:
     ) -> None:
         self._plan, self._buffer, self._noise = plan, buffer, noise
         self._notes, self._workers, settings, stft = notes, workers, plan.settings, plan.stft
-        self._array, self._spans = (
-            FixedArray(notes, acoustic_delay(plan.positions)),
-            Spans(plan, buffer),
-        )
+        self._array = FixedArray(notes, acoustic_delay(plan.positions))
+        self._spans = Spans(plan, buffer)
         self._told = (
             None if settings.doa is None else Direction(settings.doa % 360, settings.elevation or 0)
         )

@@ -166,10 +166,8 @@ def _place(
 
 def check_length(samples: int, plan: Plan) -> None:
     stft, settings = plan.stft, plan.settings
-    seconds, needed = (
-        samples / stft.rate,
-        max(MIN_SECONDS, _MIN_FRAME_LENGTHS * stft.size / stft.rate),
-    )
+    seconds = samples / stft.rate
+    needed = max(MIN_SECONDS, _MIN_FRAME_LENGTHS * stft.size / stft.rate)
     if not samples and settings.live:
         raise RecordingError("it holds no samples; check the step that wrote it")
     if seconds < needed and not settings.live:

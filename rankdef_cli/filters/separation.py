@@ -66,10 +66,8 @@ class Splitter:
         if state is None or state.model is not model:
             bins, _, mics = filtered.error.shape
             # To the network the others are voices too, so the Wiener gain stands here.
-            wiener, scatter = (
-                WienerGain(self.stft, self.settings),
-                np.zeros((bins, mics, mics), "c8"),
-            )
+            wiener = WienerGain(self.stft, self.settings)
+            scatter = np.zeros((bins, mics, mics), "c8")
             state = _State(model, wiener, np.zeros((3, bins), np.float32), scatter)
             # Only the present Model's are kept, so that memory does not grow with the talkers.
             self._states = {k: x for k, x in self._states.items() if x.model is model}

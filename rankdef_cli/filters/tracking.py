@@ -140,11 +140,9 @@ class TrackingBeamformer(Beamformer):
         projections[:-1] = (whitened @ self._project).view(error.dtype).transpose(2, 0, 1)
         projections[-1] = np.vecdot(self._aim[:, None], whitened.view(error.dtype))
         energies = np.asfortranarray(energy(whitened) + TINY)
-        cosines, powers, seconds = (
-            power(projections) / energies,
-            energies / mics,
-            count / self._stft.frame_rate,
-        )
+        cosines = power(projections) / energies
+        powers = energies / mics
+        seconds = count / self._stft.frame_rate
 
         onsets = onset_weights(powers, tracker.recent[:, None])
         tracker.recent += _step(seconds, RECENT) * (powers.mean(1) - tracker.recent)

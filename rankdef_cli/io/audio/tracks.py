@@ -55,11 +55,9 @@ class Tracks:
         """Add `samples` to a talker's sound. Its silences are holes, which cost no disk."""
         if talker not in self._sounds:
             self._sounds[talker] = self._outputs.scratch(first_track(self._folder))
-        file, samples, position = (
-            self._sounds[talker],
-            samples[max(-position, 0) :],
-            max(position, 0),
-        )
+        file = self._sounds[talker]
+        samples = samples[max(-position, 0) :]
+        position = max(position, 0)
         total = samples + _read(file, position, len(samples))
         file.seek(position * total.itemsize)
         file.write(total.tobytes())
