@@ -55,22 +55,19 @@ class Speakers:
         likeness[:, len(known) :] *= ~_talk_at_once(activity, self.stft)
         peaks = moving_mean(activity, self.stft.frames_in(SYLLABLE)).max(1)
 
-        # Every place, old then new, has a talker or -1. Each step settles the surest of the rest.
+        # Every place, old then new, has a talker or -1. The most active are settled first, or a
+        # place that holds the overlap of two talkers would link them.
         talkers = np.array([place.talker for place in (*known, *new)])
         own, sure = talkers[len(known) :], np.ones(len(new), bool)
         if known:
             before = likeness[:, : len(known)]
             own[:] = np.where(before.max(1) > _KNOWN, talkers[before.argmax(1)], -1)
-        while (own < 0).any():
-            open_links = np.where((own < 0)[:, None] & (talkers >= 0), likeness, -1)
-            links = open_links[:, len(known) :]
-            place, other = np.unravel_index(links.argmax(), links.shape)
-            if links[place, other] > _LINKED:
+        for place in np.flatnonzero(own < 0):
+            links = np.where(talkers >= 0, likeness[place], -1)
+            other, likest = links[len(known) :].argmax(), max(int(talkers[links.argmax()]), 0)
+            if links[len(known) + other] > _LINKED:
                 own[place], sure[place] = own[other], sure[other]
-                continue
-            place = np.where(own < 0, peaks, -1).argmax()
-            likest = max(int(talkers[open_links[place].argmax()]), 0)
-            if peaks[place] < _FAINT * peaks.max() or len(self.nearest) == MOST_TALKERS:
+            elif peaks[place] < _FAINT * peaks.max() or len(self.nearest) == MOST_TALKERS:
                 own[place], sure[place] = likest, False
             else:
                 own[place] = len(self.nearest)
