@@ -15,7 +15,7 @@ from rankdef_cli.network.layers import Network
 from rankdef_cli.settings import Settings
 
 _BAND = 1200.0  # Hz over which a learned Model's Wiener gain pools the SNR
-_SAY = 0.6  # the Wiener gain's share of the log gain, in a cell that the mask keeps whole
+_SAY, _MOST_SAY = 3.0, 0.6  # the Wiener gain's share of the log gain: times the mask, and at most
 
 
 class WienerGain:
@@ -78,10 +78,9 @@ class Postfilter:
             shown = direct_gain(psds[0][above], psds[1][above], floor=0)
             np.fmax(mask[above], np.minimum(shown**2, np.sqrt(kept)), out=mask[above])
         if spatial:
-            # The Wiener gain knows reverberation best, but passes any unsteady noise. Live, both
-            # are late to open for a faint word, so it may only raise the mask.
-            ratios = np.log(wiener / (mask + 1e-6))
-            mask *= np.exp(_SAY * mask * (ratios.clip(0) if settings.live else ratios))
+            # Live, both are late to open for a faint word, so the Wiener gain only raises the mask.
+            ratios, say = np.log(wiener / (mask + 1e-6)), np.minimum(_SAY * mask, _MOST_SAY)
+            mask *= np.exp(say * (ratios.clip(0) if settings.live else ratios))
         gain: Array = np.maximum(mask, 10 ** (settings.gain_floor / 20), out=mask)
         if block.voices:
             # A beam that misses its talker dulls them, so what was heard before it counts too.
