@@ -26,9 +26,6 @@ _POOLED = 6  # blocks that a proposed place is learned from
 _CLEARLY = 1.3  # times the fit of the places so far, since a proposal fits its own block by chance
 RECENT = 0.036  # seconds that an onset is measured against
 WORTH = 0.04  # nats, for each cell and dimension, that a change must add to a held-out likelihood
-# The share of a piece's log likelihood that any place beside its talker's can add, as no talker
-# stays quite still.
-_REFINING = 0.15
 
 
 def onset_weights(powers: Array, before: Array) -> Array:
@@ -164,8 +161,9 @@ def worthwhile(ratios: Array, known: int, mics: int) -> dict[int, float]:
     """The places that a mixture should have, each with its worth, by their ℓ in held-out pieces.
 
     A place's worth is the most that it adds to any piece's log likelihood, for each cell and
-    dimension. The first `known` places stay. The others join them, the likeliest first, for as long
-    as any is worth it. A copy of another place, an echo or a fit to chance is not.
+    dimension, less what the mixture had in the cells that it takes over. The first `known` places
+    stay. The others join them, the likeliest first, for as long as any is worth it. A copy of
+    another place, an echo or a fit to chance is not.
     ratios: (K, pieces, cells).
     """
     mixture, worths = np.ones_like(ratios[0]), dict[int, float]()
@@ -174,7 +172,9 @@ def worthwhile(ratios: Array, known: int, mics: int) -> dict[int, float]:
         tried = left[:1] if len(worths) < known else left
         factors = joined(ratios[tried] / mixture)
         gains = np.log(factors).mean(2)
-        worth = (gains - _REFINING * np.log(mixture).mean(1)).max(1) / dimensions
+        # No talker stays quite still, so a second place beside them explains their cells better.
+        taken = (1 - 1 / factors).clip(0) * np.log(mixture).clip(0)
+        worth = (gains - taken.mean(2)).max(1) / dimensions
         best = gains.sum(1).argmax()
         if worth[best] > WORTH or len(worths) < max(known, 1):
             worths[int(tried[best])], mixture = float(worth[best]), mixture * factors[best]
