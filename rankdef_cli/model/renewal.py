@@ -76,9 +76,8 @@ def learn(
     search, reused = Search(window, locator, settings, workers), None
     holds = complete = False  # whether the last Model is good for its own places, and lacks none
     if previous and previous.frames > stft.frames_in(TO_INHERIT * settings.live):
-        heard, staleness = search.follow(previous.origin)
-        reused = replace(previous, heard=heard)
-        holds = staleness < _STALE and not _is_outgrown(reused, frames)
+        reused = replace(previous, heard=search.follow(previous.origin))
+        holds = not _is_outgrown(reused, frames) and search.staleness(previous.origin) < _STALE
         complete = holds and not _lacks_a_place(reused)
         # A live Model that may be kept for long first has every band fitted anew.
         if complete and not (settings.live and reused.age):

@@ -100,37 +100,34 @@ class Search:
         self._can_choose = (self._noise & self._usable).sum() >= stft.frames_in(_ENOUGH)
         # A frame near a limit is a pause in part, or Γ would leap as it crossed it.
         self._margin = 0.0 if window.by_geometry else _MARGIN
+        self._first = self._first_guess()
         self._followed: _Guess | None = None
 
-    def follow(self, known: Mixture) -> tuple[Mixture, float]:
-        """A first round in which the `known` places stay and new ones follow, and Γ's staleness.
+    def follow(self, known: Mixture) -> Mixture:
+        """Two rounds in which the `known` places stay as they are, and new ones follow them.
 
-        It fits its own predictor, as theirs would hide a faint new talker.
+        They take nothing else from that Mixture, whose predictor and Γ would hide a faint newcomer.
         """
-        window, guess = self._window, self._first_guess()
-        error = known.predictor.error(self._spectra)
-        white = whiten_by(error, known.noise_covariance, self._settings.loading)
-        beams = beam_powers(white.vectors, white.aims(known.steering[known.talkers]))
-        # Their old beams show best which cells of the pauses still hold them.
-        absence = find_presence(white, beams, beams, guess.quiet >= 0.5, window).absence
-        presence = replace(guess.presence, absence=np.minimum(absence, guess.presence.absence))
-        guess = guess._replace(presence=presence)
-        staleness = self._staleness(known.noise_covariance, error, guess)
-        del error, white
-        self._followed, mixture = self._round(guess, known.steering)
-        return mixture, staleness
+        self._followed = self._round(self._first, known.steering)[0]
+        return self._round(self._followed, known.steering)[1]
 
-    def _staleness(self, known: Array, error: Array, guess: _Guess) -> float:
+    def staleness(self, known: Mixture) -> float:
         """By how much a new Γ raises the log likelihood of held-out pauses over the `known` one."""
-        quiet = self._window.predictable(guess.quiet > 0, self._past) * guess.quiet
-        held = np.isin(np.arange(len(quiet)), held_out(len(quiet), self._window.stft))
+        window, guess, loading = self._window, self._first, self._settings.loading
+        quiet = window.predictable(guess.quiet > 0, self._past) * guess.quiet
+        held = np.isin(np.arange(len(quiet)), held_out(len(quiet), window.stft))
         fitted, tested = (np.flatnonzero(quiet * frames) for frames in (~held, held))
         if not len(fitted) or not len(tested):
             return 0.0
-        weights, cells = guess.presence.absence * quiet, error.take(tested, 1)
+        error = known.predictor.error(self._spectra)
+        white = whiten_by(error, known.noise_covariance, loading)
+        beams = beam_powers(white.vectors, white.aims(known.steering[known.talkers]))
+        absence = find_presence(white, beams, beams, guess.quiet >= 0.5, window).absence
+        weights = np.minimum(absence, guess.presence.absence) * quiet
+        fresh = covariance(error.take(fitted, 1), weights[:, fitted])
         old, new = (
-            diffuse_log_likelihood(cells, loaded(noise, self._settings.loading))
-            for noise in (known, covariance(error.take(fitted, 1), weights[:, fitted]))
+            diffuse_log_likelihood(error.take(tested, 1), loaded(noise, loading))
+            for noise in (known.noise_covariance, fresh)
         )
         gain = np.average(new - old, weights=weights[:, tested] + TINY)
         return float(gain) / max(error.shape[2] - 1, 1)
@@ -139,7 +136,7 @@ class Search:
         """If it has `followed` places that still serve, that stands in for the first round."""
         if followed and self._followed:
             return self._round(self._followed)[1]
-        guess, mixture = self._round(self._first_guess())
+        guess, mixture = self._round(self._first)
         for _ in range(min(_ROUNDS, self._settings.passes) - 1):
             guess, mixture = self._round(guess)
         # Babble fills every place that there is, and takes longer to tell from the talkers.
