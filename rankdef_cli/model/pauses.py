@@ -16,6 +16,7 @@ _MAYBE = 0.2  # the probability of a voice, from which a frame is no pause
 _SURE = 0.95  # the same, from which it ends a lead-in
 _CLEAR_OF_A_VOICE = (0.05, 0.2)  # seconds before it, and after
 _AS_QUIET = 2.0  # dB over the noise
+_MUTED = 35.0  # dB under it
 
 
 def frame_levels(magnitudes: Array, stft: Stft) -> Array:
@@ -70,6 +71,17 @@ def voiceless_frames(voice: Array, stft: Stft) -> Array:
     before, after = (stft.frames_in(seconds) for seconds in _CLEAR_OF_A_VOICE)
     near = np.convolve(voice > _MAYBE, np.ones(before + after))[before:][: len(voice)]
     return np.asarray(near == 0)
+
+
+def muted_frames(powers: Array, voiceless: Array, stft: Stft) -> Array:
+    """The quietest of the `voiceless` frames, if all the other pauses are far louder."""
+    if not voiceless.any():
+        return voiceless
+    least, width = np.quantile(powers[voiceless], 0.05), stft.frames_in(_PIECE)
+    quietest = voiceless & (powers < least * 10 ** (MIN_CONTRAST / 10))
+    others = powers[voiceless & (moving_mean(quietest, width) == 0)]
+    apart = len(others) > 2 * width and np.quantile(others, 0.05) > least * 10 ** (_MUTED / 10)
+    return np.asarray(quietest & apart)
 
 
 def lead_in_end(levels: Array, voice: Array | None, usable: Array, stft: Stft) -> int:

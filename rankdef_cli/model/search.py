@@ -11,7 +11,7 @@ from rankdef_cli.dsp.mixture import beam_powers, diffuse_log_likelihood
 from rankdef_cli.model.beliefs import Heard, talker_beliefs
 from rankdef_cli.model.geometry import Locator
 from rankdef_cli.model.model import Predictor
-from rankdef_cli.model.pauses import find_pauses, frame_levels, training_frames, under
+from rankdef_cli.model.pauses import find_pauses, frame_levels, muted_frames, training_frames, under
 from rankdef_cli.model.places import (
     ACTIVE,
     MOST_PLACES,
@@ -95,8 +95,10 @@ class Search:
         self._bins, self._rows, self._spectra = window.sample(_BINS[settings.passes > 2])
         self._past = reach(stft, len(self._rows), settings)
         self._usable = window.predictable(window.sound, self._past)
-        self._open = window.sound & ~window.held  # the frames that can be pauses
-        self._noise = window.voiceless | (window.given & window.sound)
+        heard = ~muted_frames(energy(self._spectra).sum(0), window.voiceless, stft)
+        self._open = window.sound & ~window.held & (heard | window.given)  # what can be a pause
+        self._voiceless = window.voiceless & heard
+        self._noise = self._voiceless | (window.given & window.sound)
         self._can_choose = (self._noise & self._usable).sum() >= stft.frames_in(_ENOUGH)
         # A frame near a limit is a pause in part, or Γ would leap as it crossed it.
         self._margin = 0.0 if window.by_geometry else _MARGIN
@@ -171,7 +173,7 @@ class Search:
         if (beliefs > 0.9).sum() > 1:
             limit = max(_SILENT, np.quantile(talking[quiet >= 0.5], 0.4))
             quiet *= np.maximum(window.given, under(talking, limit, margin))
-        quiet = np.maximum(quiet, window.voiceless * under(talking, _SILENT, margin))
+        quiet = np.maximum(quiet, self._voiceless * under(talking, _SILENT, margin))
         # Speech with no gaps has quiet frames too, and a Γ of those would null its talkers.
         if self._can_choose and window.voices and not window.has_given_voice:
             quiet *= np.maximum(window.given, under(window.voices.frames, _SPOKEN, margin))
