@@ -24,6 +24,7 @@ from scipy.signal import lfilter, welch
 from rankdef_cli import RankdefError, enhance, enhance_file
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.model.pauses import muted_frames
 from rankdef_cli.model.window import Voices
 from rankdef_cli.network.layers import WEIGHTS, Network
 from training.example import KEPT, STFT, STORED, example_powers
@@ -149,6 +150,14 @@ def test_a_muted_start_is_not_the_noise():
     mute = np.random.default_rng(0).integers(-1, 2, (3 * RATE, 4)) / 32768
     plain, muted = (enhance(x, RATE)[-len(samples) :] for x in (samples, np.r_[mute, samples]))
     assert sdr(scene(seconds=4.0).clean, muted) > sdr(scene(seconds=4.0).clean, plain) - 1.5
+
+
+@pytest.mark.parametrize(("under", "muted"), [(60, True), (20, False)])
+def test_only_pauses_far_under_the_others_are_a_mute(under, muted):
+    powers, voiceless = np.ones(900), np.arange(900) % 450 < 300
+    powers[:300] = 10 ** (-under / 10)
+    found = muted_frames(powers, voiceless, Stft(RATE, 704, 176))
+    assert (found == (np.arange(900) < 300 * muted)).all()
 
 
 def test_noise_falls_evenly_through_the_top_of_its_band_and_of_the_models():
