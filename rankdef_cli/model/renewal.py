@@ -17,9 +17,7 @@ from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _MIN_SOUND = 0.2  # seconds with which anything can be learned
-_STALE = (
-    3 * WORTH
-)  # for a new Γ, as a later window's pauses often hold more speech than the first's
+_STALE = 3 * WORTH  # for a new Γ, as later pauses often hold more speech than a lead-in does
 _OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
 TO_INHERIT = 3.0  # seconds of sound, with less of which a Model is of no use to the next
 _RENEWAL_PASSES = 2  # for a Model whose talkers only shift or grow in number; more gain little
