@@ -28,7 +28,6 @@ _BACKGROUND = (3.0, 0.7)  # the prominence lost for each such dB, by a doubtful 
 # What the network keeps of a talker, in a hall and close up. The main talker's sets the mark.
 _KEPT = (0.5, 0.8)
 _VOICE, _SURE = (0.5, 0.75), (0.8, 1.05)  # of that mark: from a noise to a voice, and to a sure one
-
 _AUDIBLE = (0.35, 0.5)  # a place's share of the power in its cells, from too little to enough
 
 

@@ -79,9 +79,10 @@ def fit_model(
     stft, (bins, count, mics) = window.stft, window.spectra.shape
     activity, talkers = mixture.activity, mixture.talkers
     closeness, settings = _caution(window, mixture, settings)
-    pauses = window.predictable(mixture.pauses, reach(stft, mics, settings))
-    quiet = window.predictable(mixture.quiet > 0, reach(stft, mics, settings)) * mixture.quiet
-    predictable = window.whole_past(reach(stft, mics, settings)) & ~window.held
+    past = reach(stft, mics, settings)
+    pauses = window.predictable(mixture.pauses, past)
+    quiet = window.predictable_weights(mixture.quiet, past)
+    predictable = window.whole_past(past) & ~window.held
     beliefs = mixture.beliefs[talkers, None] + 1e-6
     holders = turn_holders(activity[talkers] * beliefs, centred(stft))
     tasks = [

@@ -95,7 +95,8 @@ class Search:
         self._bins, self._rows, self._spectra = window.sample(_BINS[settings.passes > 2])
         self._past = reach(stft, len(self._rows), settings)
         self._usable = window.predictable(window.sound, self._past)
-        heard = ~muted_frames(energy(self._spectra).sum(0), window.voiceless, stft)
+        self._powers = energy(self._spectra)
+        heard = ~muted_frames(self._powers.sum(0), window.voiceless, stft)
         self._open = window.sound & ~window.held & (heard | window.given)  # what can be a pause
         self._voiceless = window.voiceless & heard
         self._noise = self._voiceless | (window.given & window.sound)
@@ -116,7 +117,7 @@ class Search:
     def staleness(self, known: Mixture) -> float:
         """By how much a new Γ raises the log likelihood of held-out pauses over the `known` one."""
         window, guess, loading = self._window, self._first, self._settings.loading
-        quiet = window.predictable(guess.quiet > 0, self._past) * guess.quiet
+        quiet = window.predictable_weights(guess.quiet, self._past)
         held = np.isin(np.arange(len(quiet)), held_out(len(quiet), window.stft))
         fitted, tested = (np.flatnonzero(quiet * frames) for frames in (~held, held))
         if not len(fitted) or not len(tested):
@@ -200,7 +201,7 @@ class Search:
         predictor, error = self._predict(guess)
         absence, pauses = guess.presence.absence, guess.quiet >= 0.5
         quiet = window.predictable(pauses, self._past)
-        weights = window.predictable(guess.quiet > 0, self._past) * guess.quiet
+        weights = window.predictable_weights(guess.quiet, self._past)
         white = whiten(error, weights, absence, settings.loading)
         del error
         old = np.zeros((0, len(bins), len(rows))) if known is None else white.aims(known)
@@ -213,11 +214,11 @@ class Search:
         steering = matvec(np.linalg.inv(white.whitener), aims)
         beamformers = matvec(adjoint(white.whitener), aims) * np.sqrt(energy(steering))[..., None]
         left = np.vecdot(beamformers, matvec(white.noise_covariance, beamformers)).real.clip(TINY)
-        before = energy(self._spectra.compress(quiet, 1)).mean(1)
+        before = self._powers.compress(quiet, 1).mean(1)
         depths = 10 * np.log10(before / left + TINY).mean(1)
 
         beams, shares = cell_shares(white, steering, activity)
-        heard = Heard(bins, energy(self._spectra), beams, shares, activity, depths)
+        heard = Heard(bins, self._powers, beams, shares, activity, depths)
         beliefs = talker_beliefs(window, heard, quiet, usable)
         missed, aimed, shut_out, speaking = False, False, False, beliefs
         if self._locator and settings.doa is not None and len(rows) > 1 and beliefs.any():

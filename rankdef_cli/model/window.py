@@ -123,6 +123,10 @@ class Window:
         whole: Array = frames & self.whole_past(reach)
         return whole if whole.sum() > 2 else frames & self.sound
 
+    def predictable_weights(self, weights: Array, reach: int) -> Array:
+        """The frames' `weights`, with 0 for those that are not `predictable`."""
+        return np.asarray(self.predictable(weights > 0, reach) * weights)
+
     def whole_past(self, frames: int) -> Array:
         """Frames with sound that follow this many others."""
         return np.convolve(self.sound, np.ones(frames + 1))[: len(self.sound)] > frames
