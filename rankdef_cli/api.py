@@ -1,5 +1,6 @@
 """The Python library. docs/python.md has an example of each name."""
 
+import io
 import os
 import warnings
 from collections.abc import Iterable, Iterator
@@ -21,6 +22,7 @@ from rankdef_cli.errors import (
     naming,
     printable,
 )
+from rankdef_cli.finish.finisher import Delivery
 from rankdef_cli.io.audio.reading import array_source, checked_array
 from rankdef_cli.io.audio.source import within_limits
 from rankdef_cli.io.outputs import check_distinct
@@ -39,12 +41,13 @@ def enhance(samples: Any, rate: int, *, config: PathLike = "default", **options:
     """Enhance an array shaped (samples, channels), and return mono samples on the same scale.
 
     `options` are the command's, with underscores: `lead_in=1.5`, `noise=[(12, 14)]`, `rank=2`.
-    `array` and `noise_file` also take arrays. Failures raise RankdefError, and warnings are issued
-    as RankdefWarning.
+    `array` and `noise_file` also take arrays, and `--rate` is `output_rate`. Failures raise
+    RankdefError, and warnings are issued as RankdefWarning.
     """
     settings, source, parts = _settings(config, options), array_source(samples, rate), list[Array]()
+    delivery = Delivery(io.BytesIO, full_scale=_full_scale(samples))
     with _telling(Warnings(settings.strict)) as warn:
-        run(source, make_plan(source, settings), parts.append, warn)
+        run(source, make_plan(source, settings), parts.append, warn, delivery=delivery)
     return np.concatenate(parts)
 
 
@@ -84,13 +87,14 @@ class Enhancer:
         empty = array_source(np.zeros(0), rate)
         source = replace(empty, channels=int(channel_count), length=None, piped=settings.live)
         self._source, self._warn = within_limits(source), Warnings(settings.strict)
+        self._delivery = Delivery()
         with _telling(self._warn):
-            self._engine = Engine(make_plan(source, settings), self._warn)
+            self._engine = Engine(make_plan(source, settings), self._warn, (), self._delivery)
         self._position, self._type, self._ended = 0, np.dtype(np.float32), ""
 
     @property
     def latency(self) -> int:
-        """The most samples that it holds back."""
+        """The most samples that it holds back, counted at the input's rate."""
         return self._engine.latency
 
     def process(self, block: ArrayLike) -> Array:
@@ -102,10 +106,12 @@ class Enhancer:
         samples, channels = checked_array(block, "a block"), self._source.channels
         if samples.shape[1] != channels:
             raise RankdefError(f"a block is shaped {np.shape(block)}; give (samples, {channels})")
+        full_scale = self._delivery.full_scale if self._position else _full_scale(samples)
         kind = self._type if self._position else np.result_type(samples, np.float32)
         with np.errstate(over="ignore"):
             samples = self._source.checked(samples.astype(kind, copy=False), self._position)
         self._position, self._type = self._position + len(samples), kind
+        self._delivery.full_scale = full_scale
         with _telling(self._warn):
             return self._gathered(self._engine.process(samples))
 
@@ -150,29 +156,34 @@ def analyse(samples: Any, rate: int, *, config: PathLike = "default", **options:
         raise SettingsError(
             "analyse cannot be causal, as talkers are known late; use another config"
         )
-    length, sounds = source.length or 0, dict[int, Array]()
+    tracks, delivery = {}, Delivery(io.BytesIO, io.BytesIO, full_scale=_full_scale(samples))
 
-    def add_sound(talker: int, position: int, sound: Array) -> None:
-        sound, position = sound[max(-position, 0) : max(length - position, 0)], max(position, 0)
-        if talker not in sounds:
-            sounds[talker] = np.zeros(length)
-        sounds[talker][position : position + len(sound)] += sound
+    def keep(talker: str, blocks: Iterable[Array]) -> None:
+        tracks[talker] = np.concatenate([*blocks])
 
     with _telling(Warnings(settings.strict)) as warn:
         dump = PsdDump(plan := make_plan(source, settings, psds=True))
         with observing(plan, [dump]) as observers:
-            findings = run(source, plan, parts.append, warn, observers, add_sound)
+            findings = run(source, plan, parts.append, warn, observers, delivery, keep)
         check_one_group(findings, warn)
     return Analysis(
         np.concatenate(parts),
         build_report(source, "samples", settings, findings, warn.messages),
         dump.arrays(),
-        {name: np.sum([sounds[x] for x in own], 0) for name, own in findings.members.items()},
+        tracks,
         [(talker, start, stop) for start, stop, talker in findings.turns],
     )
 
 
+def _full_scale(samples: Any) -> float:
+    kind = np.asarray(samples).dtype
+    return 2.0 ** (8 * kind.itemsize - 1) if kind.kind == "i" else 1.0
+
+
 def _settings(config: PathLike, options: dict[str, Any]) -> Settings:
+    rate = options.pop("output_rate", None)  # since most callers' `rate` is the input's
+    if rate is not None and options.setdefault("rate", rate) != rate:
+        raise SettingsError("rate and output_rate are one option; give one of them")
     for name in ("array", "noise_file"):
         value = options.get(name)
         if isinstance(value, list | tuple) or hasattr(value, "__array__"):

@@ -1,7 +1,7 @@
 """What a run detected, for the summary line, the report and `inspect`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from rankdef_cli.dsp import Array
@@ -68,6 +68,27 @@ class Talker:
     azimuth: float | None  # degrees, with --array
     elevation: float | None
 
+    def raised(self, gain: float) -> "Talker":
+        level = self.level_db
+        return replace(self, level_db=None if level is None else round(level + gain, 1))
+
+
+@dataclass(frozen=True)
+class Finished:
+    """The output as it plays."""
+
+    rate: int
+    samples: int
+    loudness_lufs: float | None
+    true_peak_dbtp: float | None
+    gain_db: float  # of --loudness
+    limited_db: float  # the most that the limiter took off
+
+    def summary(self) -> str:
+        if self.loudness_lufs is None or self.true_peak_dbtp is None:
+            return "no loudness"
+        return f"{self.loudness_lufs:.1f} LUFS, true peak {self.true_peak_dbtp:.1f} dBTP"
+
 
 class Turn(NamedTuple):
     start: float  # seconds
@@ -92,6 +113,7 @@ class Findings:
     samples: int = 0
     talkers: list[Talker] = field(default_factory=list)  # in order of first speech
     turns: list[Turn] = field(default_factory=list)
+    finished: Finished | None = None
     # More talkers are numbered than get a name. These are by those numbers.
     members: dict[str, list[int]] = field(default_factory=dict)  # whose sound each name has
     nearest: list[int] = field(default_factory=list)  # the earlier one that each is most like
@@ -138,4 +160,7 @@ class Findings:
             parts.append("steering learned")
         else:
             parts.append(f"talker at {first.azimuth:.0f} degrees")
-        return "; ".join([*parts, f"noise rank {max(first.rank_by_band.values()):.0f}"])
+        parts.append(f"noise rank {max(first.rank_by_band.values()):.0f}")
+        if self.finished and self.finished.gain_db:
+            parts.append(self.finished.summary())
+        return "; ".join(parts)

@@ -12,8 +12,10 @@ from rankdef_cli.engine.engine import run
 from rankdef_cli.engine.plan import check_causal, files_read, make_plan
 from rankdef_cli.errors import SettingsError, Warnings, naming
 from rankdef_cli.findings import Findings
+from rankdef_cli.finish.finisher import Delivery
 from rankdef_cli.io.audio.overwrite import check_replaceable
 from rankdef_cli.io.audio.reading import open_source
+from rankdef_cli.io.audio.retiming import at_rate
 from rankdef_cli.io.audio.source import Source, ended_gently
 from rankdef_cli.io.audio.takes import Take, take_name
 from rankdef_cli.io.audio.tracks import Tracks, check_apart
@@ -27,6 +29,7 @@ from rankdef_cli.report.summary import build_report, recording_id, write_json, w
 from rankdef_cli.settings import Settings
 
 Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
+_COARSE = ("PCM_U8", "ALAW", "ULAW")
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,19 @@ def _keeping(source: Source, job: Job, settings: Settings) -> AbstractContextMan
     return ended_gently(source, holding=not is_stream(job.target))
 
 
+def _watched(source: Source, progress: Progress | None) -> Source:
+    done = 0
+
+    def read(count: int) -> Array:
+        nonlocal done
+        if progress:
+            progress(done / source.rate, source.length and source.length / source.rate)
+        done += len(block := source.read(count))
+        return block
+
+    return replace(source, read=read)
+
+
 def run_job(
     job: Job, settings: Settings, warn: Warnings, progress: Progress | None = None
 ) -> tuple[Findings, dict[str, Any]]:
@@ -87,32 +103,26 @@ def run_job(
     ):
         plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
         subtype = output_subtype(job.target, settings.subtype, source.subtype)
-        done = 0
-        tracks = None if job.split is None else Tracks(outputs, job.split, force=settings.force)
-        with audio_writer(
-            outputs, job.target, source, subtype, warn, raw=settings.raw_out
-        ) as write_audio:
+        like, tracks = at_rate(source, settings.rate or source.rate), None
+        if job.split is not None:
+            tracks = Tracks(outputs, job.split, like, subtype, warn, force=settings.force)
+        with audio_writer(outputs, job.target, like, subtype, warn, raw=settings.raw_out) as write:
             report_file, plot_file, turns_file, dump_file = (
                 outputs.open(path) if path else None
                 for path in (job.report, job.plot, job.turns, job.dump_psd)
             )
             dump = PsdDump(plan, partial(outputs.scratch, job.dump_psd)) if job.dump_psd else None
             overview = Overview(plan.stft) if plot_file else None
-
-            def write(samples: Array) -> None:
-                nonlocal done
-                write_audio(samples)
-                done += len(samples)
-                if progress:
-                    progress(done / source.rate, source.length and source.length / source.rate)
-
-            sides = [side for side in (dump, overview) if side]
-            with observing(plan, sides) as observers:
-                findings = run(source, plan, write, warn, observers, tracks.add if tracks else None)
+            delivery = Delivery(
+                partial(outputs.scratch, job.target),
+                tracks.scratch if tracks else None,
+                coarse=subtype in _COARSE,
+            )
+            with observing(plan, [side for side in (dump, overview) if side]) as observers:
+                heard, keep = _watched(source, progress), tracks.write if tracks else None
+                findings = run(heard, plan, write, warn, observers, delivery, keep)
         if tracks:
-            if not findings.talkers:
-                warn("no talker was found, so there are no tracks")
-            tracks.finish(findings.members, source, findings.samples, subtype, warn)
+            tracks.finish()
         if turns_file:
             write_rttm(turns_file, recording_id(job.source), findings.turns)
         if dump and dump_file:

@@ -33,6 +33,7 @@ RAW_FORMATS = {
     "alaw": ("ALAW", "<", "a_law"),
     "ulaw": ("ULAW", "<", "mu_law", "mulaw"),
 }
+MOST_TALKERS = 32
 Parser = Callable[[Any], Any]
 
 
@@ -67,6 +68,10 @@ def _choice(options: tuple[str, ...]) -> Parser:
 
 def _or_auto(parse: Parser) -> Parser:
     return lambda value: None if str(value).lower() == "auto" else parse(value)
+
+
+def _or_none(parse: Parser) -> Parser:
+    return lambda value: None if str(value).lower() in ("none", "auto") else parse(value)
 
 
 def _seconds(value: Any) -> float:
@@ -261,6 +266,37 @@ class Settings:
         "The input's sample format, as arecord, parec or ffmpeg names it. Default: s16le.",
     )
     raw_out: bool = _option(False, _flag, "Headerless PCM", "", "Write a pipe with no header.")
+    max_reduction: float | None = _option(
+        None,
+        _or_none(number(0, 120)),
+        "Finishing",
+        "DB",
+        "Lower nothing by more than this: that much of the reference microphone is mixed back.",
+    )
+    level: bool = _option(
+        False, _flag, "Finishing", "", "Make the talkers, and their moments, equally loud."
+    )
+    loudness: float | None = _option(
+        None,
+        _or_none(number(-60, -5)),
+        "Finishing",
+        "LUFS",
+        "The integrated loudness, such as -16 or -23, with true peaks held to -1 dBTP.",
+    )
+    rate: int | None = _option(
+        None,
+        _or_auto(number(8000, 192000, int)),
+        "Finishing",
+        "HZ",
+        "The output's sample rate. Default: the input's.",
+    )
+    talkers: int | None = _option(
+        None,
+        _or_auto(number(1, MOST_TALKERS, int)),
+        "Output",
+        "N",
+        "There are this many, for --split and --turns. Default: counted.",
+    )
     subtype: str | None = _option(
         None,
         _choice(SUBTYPES),
@@ -315,6 +351,11 @@ class Settings:
                 "this config takes the channels as they are; "
                 "leave the loopback out with --channels, or use --config default"
             )
+
+    @property
+    def mixed_back(self) -> float:
+        """The reference microphone's share of the output."""
+        return 0.0 if self.max_reduction is None else 10 ** (-self.max_reduction / 20)
 
     @property
     def noise_spans(self) -> tuple[tuple[float, float], ...]:

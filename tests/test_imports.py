@@ -17,7 +17,7 @@ LAYERS = [
     ["job"],
     ["report"],
     ["engine"],
-    ["filters"],
+    ["filters", "finish"],
     ["model"],
     ["channels", "io"],
     ["network"],

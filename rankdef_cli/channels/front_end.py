@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from rankdef_cli.channels.alignment import Aligner, connected
-from rankdef_cli.channels.clock import Cut, Extents, common_part, extents
+from rankdef_cli.channels.clock import Clock, Cut, Extents, common_part, extents
 from rankdef_cli.channels.coarse import Coarse, is_speech, near_one, voiced_frames
 from rankdef_cli.channels.copies import (
     Copies,
@@ -45,6 +45,9 @@ class Prepared:
     # usual magnitude in each of their bins; and the filters that cancel a loopback.
     watched: dict[int, Array] = field(default_factory=dict)
     echo: Echo | None = None
+    # For --max-reduction: where the samples start, and the sum of the groups' references there,
+    # moved but otherwise as recorded.
+    reference: tuple[int, Array] | None = None
 
 
 class FrontEnd:
@@ -112,7 +115,8 @@ class FrontEnd:
         self._note(samples, dead, copies, distorted, voices)
         if not groups and not voices:
             silent = self._grouper.in_silence(samples, self._mics)
-            return Prepared(samples, noises, [silent])
+            reference = self._reference(cut, low, high, [silent], [])
+            return Prepared(samples, noises, [silent], reference=reference)
         maps = self._grouper.maps(groups + [[row] for row in voices], samples, coarse, copies)
         used = [row for group in groups for row in group]
         for row in {*used, *played} - set(voices):
@@ -135,7 +139,19 @@ class FrontEnd:
             return Prepared(samples, noises, maps, lacking, None, watched, self.loopbacks.echo)
         homes = self._to_be_heard(mics, maps)
         check = speech_check(coarse, recorded, noises, homes, low, voiced_again)
-        return Prepared(samples, noises, maps, lacking, check)
+        reference = self._reference(cut, low, high, maps, voices)
+        return Prepared(samples, noises, maps, lacking, check, reference=reference)
+
+    def _reference(
+        self, cut: Cut, low: int, high: int, maps: list[ChannelMap], unmoved: list[int]
+    ) -> tuple[int, Array] | None:
+        if not self._notes.settings.mixed_back:
+            return None
+        total = np.zeros(high - low)
+        for row, gain in (one.source for one in maps):
+            clock = Clock() if row in unmoved else self.aligner.clock(row)
+            total += clock.read(cut, row, low, high).astype(float) * gain
+        return low, total
 
     def _note(
         self, samples: Array, dead: list[int], copies: Copies, distorted: Copies, voices: list[int]

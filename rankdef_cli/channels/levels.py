@@ -23,6 +23,11 @@ class ChannelMap:
     reference: int  # an index into `rows`
     scale: float  # takes the scaled channels back to the level of the group's first reference
 
+    @property
+    def source(self) -> tuple[int, float]:
+        """The reference's row, and the gain that it has in the output."""
+        return self.rows[self.reference], self.gains[self.reference] * self.scale
+
     def apply(self, samples: Array) -> Array:
         """(chosen, samples) to (mics, samples) in single precision, in place where it can."""
         picked = samples if len(self.rows) == len(samples) else samples[list(self.rows)]

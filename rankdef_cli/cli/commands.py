@@ -22,12 +22,15 @@ from rankdef_cli.cli.options import (
 from rankdef_cli.errors import Warnings, naming
 from rankdef_cli.settings import number
 
+_METERED = ("loudness_lufs", "true_peak_dbtp")
+
 
 @click.command(
     "enhance",
     cls=GroupedCommand,
     epilog=examples(
         "rankdef enhance in.wav out.wav",
+        "rankdef enhance interview.mov clean.mov --config podcast",
         "rankdef enhance meeting.wav out.wav --split tracks --turns meeting.rttm",
         "rankdef enhance 'utt.CH*.wav' out.flac --lead-in 1.5",
         "rankdef enhance in.wav out.wav --config paper --array mics.csv --doa 90",
@@ -74,7 +77,8 @@ def enhance_command(
     """Enhance one recording into one mono file.
 
     IN is an audio or video file, - for a pipe, or a quoted pattern of a take's mono and stereo
-    files. OUT has IN's rate and length, in the format of its extension; - writes WAV to a pipe.
+    files. OUT has IN's length, in the format of its extension, such as .wav, .flac or .mp3. As
+    .mp4, .mov or .mkv it has IN's picture too. - writes WAV to a pipe.
     """
     from rankdef_cli.io.outputs import check_distinct
     from rankdef_cli.io.text.config import config_path, load_settings
@@ -110,10 +114,14 @@ def inspect_command(
 ) -> None:
     """Show what enhance would find in a recording, with advice."""
     from rankdef_cli.io.text.config import load_settings
-    from rankdef_cli.report.summary import inspect
+    from rankdef_cli.report.inspection import inspect
 
     found = inspect(source, load_settings(config, **options), plot)
     show(json.dumps(found, indent=2).split("\n") if as_json else _lines(found))
+
+
+def _decibels(row: dict[str, Any], *keys: str) -> list[str]:
+    return ["-inf" if row[key] is None else f"{row[key]:.1f}" for key in keys]
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:
@@ -121,11 +129,13 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
         **found["input"]
     )
     yield ""
-    yield "channel  RMS dBFS  peak dBFS  verdict"
+    yield "channel  RMS dBFS  peak dBFS   LUFS   dBTP  verdict"
     for row in found["channels"]:
-        rms, peak = ("-inf" if row[key] is None else row[key] for key in ("rms_db", "peak_db"))
+        levels = "{:>8}  {:>9}  {:>5}  {:>5}".format(
+            *_decibels(row, "rms_db", "peak_db", *_METERED)
+        )
         words = [row["verdict"], "reference" * (row["channel"] == found["reference"]), row["note"]]
-        yield f"{row['channel']:7}  {rms:>8}  {peak:>9}  {', '.join(filter(None, words))}"
+        yield f"{row['channel']:7}  {levels}  {', '.join(filter(None, words))}"
     lead_in = f"{found['lead_in']:.2f} s" if found["lead_in"] else "none"
     yield ""
     yield f"lead-in     {lead_in}" + ", noise as given" * (found["noise_source"] == "given")
@@ -140,13 +150,15 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
             f"direction   azimuth {found['azimuth']:.0f} degrees, elevation "
             f"{found['elevation']:.0f}"
         )
+    loudness, peak = _decibels(found["finished"], *_METERED)
+    yield f"output      loudness {loudness} LUFS, true peak {peak} dBTP"
     if found["talkers"]:
         yield ""
         yield "talker    seconds  RMS dBFS" + "  azimuth  elevation" * (
             found["azimuth"] is not None
         )
     for row in found["talkers"]:
-        level = "-inf" if row["level_db"] is None else row["level_db"]
+        (level,) = _decibels(row, "level_db")
         angles = (
             "" if row["azimuth"] is None else "  {azimuth:7.0f}  {elevation:9.0f}".format(**row)
         )

@@ -7,7 +7,10 @@ import click
 
 from rankdef_cli.settings import ESTIMATORS, OPTIONS, POSTFILTERS, RAW_FORMATS, SUBTYPES
 
-_GROUPS = ("Batch", "Noise", "Array", "Method", "Headerless PCM", "Output", "Running", "Options")
+_GROUPS = (
+    *("Batch", "Noise", "Array", "Method", "Headerless PCM"),
+    *("Finishing", "Output", "Running", "Options"),
+)
 _CHOICES = {
     "estimator": ESTIMATORS,
     "postfilter": POSTFILTERS,
@@ -58,7 +61,7 @@ def settings_options(without: Collection[str] = ()) -> Decorator:
     options = [
         option(
             "Method", "--config", default="default", metavar="NAME|FILE", type=PATH,
-            help="default, paper, fast, asr, live, or a TOML file. Flags win over it.",
+            help="default, podcast, asr, fast, live, paper, or a TOML file. Flags win over it.",
         )
     ]  # fmt: skip
     for name, field in OPTIONS.items():

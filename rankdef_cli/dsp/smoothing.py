@@ -54,6 +54,13 @@ def moving_mean(values: Array, width: int, axis: int = -1) -> Array:
     return np.asarray((total.T / counts).T).swapaxes(0, axis)
 
 
+def sliding(extreme: np.ufunc, values: Array, steps: int) -> Array:
+    """The extreme of every run of `steps`, which is a power of two."""
+    for doubling in range(steps.bit_length() - 1):
+        values = extreme(values[1 << doubling :], values[: -(1 << doubling)])
+    return values
+
+
 def blur(values: Array) -> Array:
     """[1 2 1] / 4 along the last axis."""
     result: Array = 2 * values

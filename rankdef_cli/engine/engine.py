@@ -1,21 +1,24 @@
 """The one engine. Samples are pushed into it, and what is ready comes out.
 
     channels → STFT → presence → learn a Model
-                 └──────────────→ predictor → beams and PSDs → postfilter → inverse STFT
+                 └──────────────→ predictor → beams and PSDs → postfilter → inverse STFT → finish
 
 A schedule says which frames are filtered next, and with which Model. That is one learned from the
 window that is about to be filtered, or from the one just past, or the paper's, from the geometry.
 """
 
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
+from rankdef_cli.channels.clock import cut_pieces
 from rankdef_cli.channels.notes import Notes
 from rankdef_cli.dsp import Array
 from rankdef_cli.engine.buffer import SampleBuffer
@@ -29,9 +32,10 @@ from rankdef_cli.errors import RecordingError, Warn
 from rankdef_cli.filters.beamformer import limit_beam
 from rankdef_cli.filters.block import Block, Filtered, Step, Stretch
 from rankdef_cli.filters.postfilter import Postfilter
-from rankdef_cli.filters.separation import AddSound, Splitter
+from rankdef_cli.filters.separation import Splitter, share_out
 from rankdef_cli.filters.turns import Diariser
 from rankdef_cli.findings import Findings
+from rankdef_cli.finish.finisher import Delivery, Finisher
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.model.predictor import turn_errors
 from rankdef_cli.parallel import Workers, one_blas_thread
@@ -58,9 +62,9 @@ class Engine:
         plan: Plan,
         warn: Warn,
         observers: Sequence[Observer] = (),
-        tracks: AddSound | None = None,
+        delivery: Delivery | None = None,
     ) -> None:
-        """`observers` follow the main group's filter. `tracks` takes each talker's own sound."""
+        """`observers` follow the main group's filter."""
         stft, settings = plan.stft, plan.settings
         self._plan, self._observers = plan, observers
         self.findings = Findings(lead_in=settings.lead_in)
@@ -78,7 +82,11 @@ class Engine:
         self._postfilters = defaultdict[int, Postfilter](lambda: Postfilter(stft, settings))
         self._diariser = Diariser(stft)
         self._listeners = [] if settings.live else [self._diariser.add]
-        self._listeners += [Splitter(stft, settings, workers, tracks).add] if tracks else []
+        self.finisher = Finisher(stft, settings, warn, delivery or Delivery())
+        if tracks := self.finisher.tracks:
+            self._listeners.append(Splitter(stft, settings, workers, tracks.add).add)
+        if parts := self.finisher.parts:
+            self._listeners.append(partial(share_out, stft, settings.mixed_back, parts.add))
         self._tail = np.zeros(stft.history)
         # A pipe's output must not wait, and observers need the memory of a second window.
         may_wait = plan.length is not None and fits_twice(plan) and not observers
@@ -123,7 +131,8 @@ class Engine:
     def latency(self) -> int:
         """The most samples that are held back, unless the recording's length was known."""
         waited = max(self._schedule.wait * self._plan.stft.hop, self._noise.awaited)
-        return waited + self.block_size - 1 + self._plan.stft.history
+        own = waited + self.block_size - 1 + self._plan.stft.history
+        return min(own + self.finisher.latency, sys.maxsize)
 
     def process(self, samples: Array) -> Iterator[Array]:
         """Takes a copy of (samples, channels), and gives the output that is ready."""
@@ -134,22 +143,24 @@ class Engine:
             self._waiting.append(part.T[rows])
             if len(part) == missing:
                 self._push()
-                yield from self._advance()
+                yield from map(self.finisher.process, self._advance())
 
     def flush(self) -> Iterator[Array]:
         """The rest of the output. The `findings` are then complete."""
         self._push()
         self._buffer.ended, self.findings.samples = True, self._buffer.length
         check_length(self._buffer.length, self._plan)
-        yield from self._advance()
-        yield from self._behind.result() if self._behind else ()
+        yield from map(self.finisher.process, self._advance())
+        yield from map(self.finisher.process, self._behind.result() if self._behind else ())
         self._diariser.describe(self.findings)
         self._notes.finish()
         if not self.findings.used:
             self._notes.warn("the recording is digital silence, and so is the output")
+        yield from self.finisher.flush(self.findings)
 
     def close(self) -> None:
         self._helpers.close()
+        self.finisher.close()
 
     def _push(self) -> None:
         if parts := self._waiting:
@@ -176,6 +187,10 @@ class Engine:
         stft, kept, start = self._plan.stft, list[Array](), 0
         for step in stretch.steps:
             samples, position = self._finite(step), step.first * stft.hop - stft.history
+            if stretch.reference:
+                pieces = [(stretch.reference[0], stretch.reference[1][None])]
+                heard = cut_pieces(pieces, slice(1), position, position + len(samples))[0]
+                samples = self.finisher.with_room(position, samples, heard)
             if stretch.check:
                 kept, start = [*kept, samples], start if kept else position
             yield samples[max(-position, 0) : max(self._buffer.length - position, 0)]
@@ -208,15 +223,19 @@ def run(
     write: Callable[[Array], None],
     warn: Warn,
     observers: Sequence[Observer] = (),
-    tracks: AddSound | None = None,
+    delivery: Delivery | None = None,
+    write_track: Callable[[str, Iterator[Array]], None] | None = None,
 ) -> Findings:
-    """Push a whole recording through an Engine, and pass its output to `write`."""
-    with one_blas_thread(), closing(Engine(plan, warn, observers, tracks)) as engine:
+    """Push a whole recording through an Engine, and pass on its output, and then each track."""
+    with one_blas_thread(), closing(Engine(plan, warn, observers, delivery)) as engine:
         for block in source.blocks(engine.block_size):
             for samples in engine.process(block):
                 write(samples)
         for samples in engine.flush():
             write(samples)
+        if write_track:
+            for name in engine.findings.members:
+                write_track(name, engine.finisher.track(name, engine.findings))
     if source.uneven and engine.findings.groups:
         warn("its files differ in length and share no sound; check that they are one take")
     return engine.findings

@@ -105,7 +105,7 @@ class LiveSchedule:
         with self._pace.working(self.frames / self._plan.stft.frame_rate):
             while (first := self._done) < buffer.frames:
                 self._done = min(first + self.frames, buffer.frames)
-                yield Stretch([self._router(first, buffer.samples(first, self._done))])
+                yield self._router(first, buffer.samples(first, self._done))
             if not buffer.ended:
                 self._keep_learning()
         if buffer.ended:

@@ -61,7 +61,7 @@ class OfflineSchedule:
                 self._notes.warn(
                     "part of the recording has no talker to learn from, and is only turned down"
                 )
-        return Stretch(self._steps(groups, span), prepared.check)
+        return Stretch(self._steps(groups, span), prepared.check, prepared.reference)
 
     def _identify(self, window: Window, learned: Learned) -> None:
         """Whose a new Model's places are. One heard twice as much as before is located anew."""

@@ -151,7 +151,7 @@ class PaperSchedule:
             own = window.frames(first, min(first + BLOCK_FRAMES, span.high))
             spectra = window.spectra[:, window.start : own.stop]
             steps.append(_step(first, spectra, channels, beamformer, pauses[own]))
-        return Stretch(steps)
+        return self._stretch(steps, channels, span.low, span.high)
 
     def _stream(self, channels: ChannelMap, beamformer: Beamformer) -> Stretch:
         stft, first = self._plan.stft, self._done
@@ -160,7 +160,15 @@ class PaperSchedule:
         samples = channels.apply(self._buffer.samples(past, stop))
         spectra = analysed([(0, samples)], stop - past, stft, self._workers)
         pauses = self._noise.frames(first, stop, stft)
-        return Stretch([_step(first, spectra, channels, beamformer, pauses)])
+        step = _step(first, spectra, channels, beamformer, pauses)
+        return self._stretch([step], channels, first, stop)
+
+    def _stretch(self, steps: list[Step], channels: ChannelMap, first: int, stop: int) -> Stretch:
+        if not self._plan.settings.mixed_back:
+            return Stretch(steps)
+        (row, gain), (low, high) = channels.source, self._buffer.span(first, stop)
+        heard = self._buffer.cut(slice(row, row + 1), low, high)[0]
+        return Stretch(steps, reference=(low, heard.astype(float) * gain))
 
 
 def _step(

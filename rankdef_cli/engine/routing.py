@@ -16,7 +16,7 @@ from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.wiener import with_treble
 from rankdef_cli.engine.plan import Plan
-from rankdef_cli.filters.block import Block, Step
+from rankdef_cli.filters.block import Block, Step, Stretch
 from rankdef_cli.filters.tracking import TrackingBeamformer
 from rankdef_cli.model.predictor import reach
 from rankdef_cli.model.renewal import Learned
@@ -64,7 +64,7 @@ class Routing(NamedTuple):
 class Router:
     def __init__(self, plan: Plan) -> None:
         stft, mics, reference = plan.stft, range(len(plan.channels)), plan.settings.reference
-        self._stft, self._whole = stft, stft.whole
+        self._stft, self._whole, self._mixes_back = stft, stft.whole, plan.settings.mixed_back > 0
         self._mics = sorted(mics, key=lambda row: plan.rows[row] != reference)
         self._routing = Routing([], {row: np.zeros(len(stft.frequencies)) for row in self._mics})
         self._offsets, self._heard = np.zeros((2, len(plan.rows), 1))
@@ -87,7 +87,7 @@ class Router:
         self._routing = routing
 
     @np.errstate(all="ignore")  # a level may leap out of single precision's range
-    def __call__(self, first: int, samples: Array) -> Step:
+    def __call__(self, first: int, samples: Array) -> Stretch:
         """For the frames in (rows, samples), which start with frame `first`."""
         alive = samples.max(1) > samples.min(1)
         whole = self._whole.analyse(self._centred(samples, alive))
@@ -109,11 +109,13 @@ class Router:
         if not self._routing.routes:
             passed.append(self._mics[int(alive[self._mics].argmax())])
         parts = [(row, spectra[..., row]) for row in passed]
-        parts += self._watched(
-            spectra, [*passed, *(x.channels.rows[x.channels.reference] for x in blocks)]
-        )
+        references = [*passed, *(x.channels.source[0] for x in blocks)]
+        parts += self._watched(spectra, references)
         wide = [with_treble(x, heard[..., row], treble[..., row]) for row, x in parts]
-        return Step(first, blocks, np.sum(wide, 0) if wide else None)
+        step = Step(first, blocks, np.sum(wide, 0) if wide else None)
+        start = first * self._stft.hop - self._stft.history
+        reference = (start, samples[references].sum(0, float)) if self._mixes_back else None
+        return Stretch([step], reference=reference)
 
     def _centred(self, samples: Array, alive: Array) -> Array:
         seconds, alive = (samples.shape[1] - self._stft.history) / self._stft.rate, alive[:, None]

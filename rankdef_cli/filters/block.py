@@ -10,6 +10,7 @@ from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.channels.missing import SpeechCheck
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.estimators import Estimates
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.wiener import with_treble
 from rankdef_cli.filters.beamformer import Beamformer
 from rankdef_cli.model.model import Model
@@ -55,6 +56,13 @@ class Block:
         """These frames of an `output` with the treble, at the gain that the bins below it got."""
         return with_treble(output, self.reference[:, frames], self.treble[:, frames])
 
+    def sound(self, output: Array, stft: Stft, first: int = 0) -> tuple[int, Array]:
+        """The sample at which an `output` starts, from its `first` frame here, and its samples."""
+        spectrum = self.widened(output, slice(first, first + output.shape[1]))
+        sound = np.concatenate(stft.synthesise(spectrum, np.zeros(stft.history)))
+        position = (self.first + first) * stft.hop - stft.history
+        return position, np.multiply(sound, self.channels.scale, dtype=float)
+
 
 @dataclass(frozen=True)
 class Filtered:
@@ -66,6 +74,11 @@ class Filtered:
     noise_psd: Array  # the beam's in the pauses
     gain: Array
     output: Array
+
+    def held_by(self, block: Block, talker: int) -> Array:
+        """That talker's share of each cell."""
+        own = [weight for place, weight in self.weights.items() if block.talkers[place] == talker]
+        return sum(own[1:], own[0])
 
 
 class Step(NamedTuple):
@@ -90,3 +103,5 @@ class Stretch(NamedTuple):
 
     steps: Iterable[Step]
     check: SpeechCheck | None = None
+    # For --max-reduction: a sample's number, and the reference microphones as recorded from there.
+    reference: tuple[int, Array] | None = None

@@ -25,6 +25,15 @@ _THEIRS = 0.7  # of the power of the cells that others hold, which is taken to b
 _LOUDEST = 1e5  # times the noise, past which single precision fails
 
 
+def share_out(
+    stft: Stft, mixed_back: float, add_sound: AddSound, block: Block, filtered: Filtered
+) -> None:
+    """Give each talker their cells of the output. Unlike tracks, these parts add up to it."""
+    output = filtered.output + mixed_back * (block.reference - filtered.output)
+    for talker in block.present:
+        add_sound(talker, *block.sound(output * filtered.held_by(block, talker), stft))
+
+
 @dataclass
 class _State:
     """What carries over between a talker's contested frames."""
@@ -44,7 +53,6 @@ class Splitter:
     _states: dict[int, _State] = field(default_factory=dict)
 
     def add(self, block: Block, filtered: Filtered) -> None:
-        stft = self.stft
         for talker in block.present:
             places = np.equal(block.talkers, talker)
             own = np.flatnonzero(speaks := block.shares[places].any(0))
@@ -54,10 +62,7 @@ class Splitter:
             frames = np.flatnonzero(speaks & block.shares[~places].any(0))
             if len(frames):
                 spectrum[:, frames - low] = self._separate(block, filtered, talker, frames)
-            spectrum = block.widened(spectrum, slice(low, high))
-            sound = np.concatenate(stft.synthesise(spectrum, np.zeros(stft.history)))
-            position = (block.first + int(low)) * stft.hop - stft.history
-            self.add_sound(talker, position, np.multiply(sound, block.channels.scale, dtype=float))
+            self.add_sound(talker, *block.sound(spectrum, self.stft, int(low)))
 
     def _separate(self, block: Block, filtered: Filtered, talker: int, frames: Array) -> Array:
         """The MVDR for Φ = Γ + ρ R, where R is the others' shape and ρ follows their power."""

@@ -49,7 +49,7 @@ class Diariser:
         for talker in block.present:
             heard = self._heard.setdefault(talker, _Heard())
             places = [place for place in filtered.weights if block.talkers[place] == talker]
-            held = np.sum([filtered.weights[place] for place in places], 0)
+            held = filtered.held_by(block, talker)
             noise = _CHANCE * block.beamformer.noise_psds[places, band, None].mean(0)
             clear = direct_gain(speech, estimates.residual_psd[band] + noise, floor=0)
             last = heard.presence if heard.frame == block.first else 0.0

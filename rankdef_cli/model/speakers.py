@@ -11,6 +11,7 @@ from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.model.model import Model
 from rankdef_cli.model.places import SYLLABLE
+from rankdef_cli.settings import MOST_TALKERS
 
 _BAND, _BINS = (500.0, 6000.0), 128  # Hz, and the bins in it that places are compared by
 _LOADING = 1e-3  # of Γ, whose weakest directions differ from one Model to the next
@@ -23,7 +24,7 @@ _FAINT = 0.25  # of the highest activity; a place below it is too unsure to be a
 _PHRASE = 0.66  # seconds about which an activity swings
 _OPPOSED = -0.6  # the correlation of those swings...
 _AT_ONCE = 1.5  # ...over this many seconds of shared activity
-MOST_TALKERS, _MOST_PLACES = 32, 10
+_MOST_PLACES = 10
 
 
 @dataclass(frozen=True, eq=False)

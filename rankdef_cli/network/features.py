@@ -11,6 +11,7 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY
+from rankdef_cli.dsp.smoothing import sliding
 from rankdef_cli.dsp.stft import Stft
 
 BANDS = 176
@@ -71,27 +72,20 @@ def with_floors(powers: Array) -> Array:
     return powers
 
 
-def _sliding(extreme: np.ufunc, values: Array, steps: int) -> Array:
-    """The extreme of every run of `steps`, which is a power of two."""
-    for doubling in range(steps.bit_length() - 1):
-        values = extreme(values[1 << doubling :], values[: -(1 << doubling)])
-    return values
-
-
 def band_features(logs: Array, past: Past) -> Array:
     """Each band over the recent level, its own floor and its last steps, and each clue over it.
 
     logs: (1 or 1 + CLUES, steps, BANDS). Returns (FEATURES, steps, BANDS), from the past alone.
     """
     level = np.log(np.exp(logs[0, :, _RUMBLE:]).mean(1, keepdims=True))
-    peak = _sliding(np.maximum, past.before("level", level, _PEAK - 1, -np.inf), _PEAK)
+    peak = sliding(np.maximum, past.before("level", level, _PEAK - 1, -np.inf), _PEAK)
     sound = np.maximum(logs[0], peak - _RANGE)
     recent = past.before("sound", sound, 3, sound[0])
     earlier = (recent[:-3] + recent[1:-2] + recent[2:-1]) / 3
     steady = past.before("floor", 0.75 * earlier + 0.25 * sound, _FLOOR - 1, np.inf)
     features = np.zeros((FEATURES, *sound.shape), np.float32)
     features[0] = (sound - peak) / 4 + 1.5
-    features[1] = (sound - _sliding(np.minimum, steady, _FLOOR)) / 3 - 0.7
+    features[1] = (sound - sliding(np.minimum, steady, _FLOOR)) / 3 - 0.7
     features[2] = (sound - recent[2:-1]) / 2
     features[3] = (sound - earlier) / 2
     features[4 : 3 + len(logs)] = (logs[1:] - logs[0]) / 2

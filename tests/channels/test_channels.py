@@ -32,7 +32,7 @@ from rankdef_cli.channels.copies import clipped_copies, find_copies
 from rankdef_cli.channels.loopback import LoopbackFinder
 from rankdef_cli.filters.postfilter import Postfilter
 from rankdef_cli.parallel import Workers
-from rankdef_cli.report.summary import inspect
+from rankdef_cli.report.inspection import inspect
 from rankdef_cli.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::rankdef_cli.RankdefWarning")

@@ -32,7 +32,7 @@ MEANINGS = {
     b"cue ": "the cue markers",
 }
 _BEXT_BYTES = 602  # the fixed part, before the coding history
-_BEXT_TIME, _BEXT_VERSION = 338, 346
+BEXT_TIME, _BEXT_VERSION = 338, 346
 # These describe the input's tracks and samples, and would be false of the output.
 _IXML_OF_INPUT = (b"TRACK_LIST", b"FILE_SET", b"FILE_UID", b"LOUDNESS", b"AUDIO_BIT_DEPTH")
 
@@ -200,8 +200,8 @@ def start_time(bext: bytes) -> bytes:
 def _bext(body: bytes, order: str) -> bytes:
     """As version 1, since version 2's loudness figures describe the input."""
     body = body.ljust(_BEXT_BYTES, b"\0")
-    low, high = struct.unpack_from(order + "II", body, _BEXT_TIME)
-    return (body[:_BEXT_TIME] + struct.pack("<IIH", low, high, 1)).ljust(_BEXT_BYTES, b"\0")
+    low, high = struct.unpack_from(order + "II", body, BEXT_TIME)
+    return (body[:BEXT_TIME] + struct.pack("<IIH", low, high, 1)).ljust(_BEXT_BYTES, b"\0")
 
 
 def _ixml(body: bytes, order: str) -> bytes:

@@ -1,12 +1,9 @@
-"""A folder of talkers' tracks. Their sound waits on disk until it is known who gets which name."""
+"""A folder of talkers' tracks, in which a re-run replaces only what `--split` wrote."""
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import IO
-
-import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import SettingsError, Warn
@@ -16,7 +13,6 @@ from rankdef_cli.io.outputs import Outputs, ignores_case, is_stream
 
 _NAME = re.compile(r"talker[1-9][0-9]*\.wav")
 _SIGNATURE = f"{SIGNATURE}, a track"  # by which a re-run knows what it may replace or delete
-_BLOCK = 1 << 16  # samples
 
 
 def first_track(folder: str) -> str:
@@ -42,57 +38,49 @@ def check_apart(folders: Iterable[str], paths: Iterable[str]) -> None:
 
 
 class Tracks:
-    def __init__(self, outputs: Outputs, folder: str, *, force: bool) -> None:
+    def __init__(
+        self, outputs: Outputs, folder: str, like: Source, subtype: str, warn: Warn, *, force: bool
+    ) -> None:
+        """They get the rate and the notes of `like`."""
         if not folder or is_stream(folder) or os.path.isfile(folder):
             raise SettingsError(f"{folder}: --split needs a folder; name one, new or not")
         self._outputs, self._folder, self._force = outputs, folder, force
-        self._sounds: dict[int, IO[bytes]] = {}
+        self._like, self._subtype, self._warn, self._written = like, subtype, warn, set[str]()
         outputs.make_folder(folder)
         self._check_replaceable(first_track(folder))
-        outputs.scratch(first_track(folder))  # a folder that takes no files fails before the work
+        self.scratch()  # a folder that takes no files fails before the work
 
-    def add(self, talker: int, position: int, samples: Array) -> None:
-        """Add `samples` to a talker's sound. Its silences are holes, which cost no disk."""
-        if talker not in self._sounds:
-            self._sounds[talker] = self._outputs.scratch(first_track(self._folder))
-        file = self._sounds[talker]
-        samples = samples[max(-position, 0) :]
-        position = max(position, 0)
-        total = samples + _read(file, position, len(samples))
-        file.seek(position * total.itemsize)
-        file.write(total.tobytes())
+    def scratch(self) -> IO[bytes]:
+        return self._outputs.scratch(first_track(self._folder))
 
-    def finish(
-        self,
-        members: Mapping[str, Sequence[int]],
-        source: Source,
-        length: int,
-        subtype: str,
-        warn: Warn,
-    ) -> None:
-        """Write a track for each name, as the sum of its `members`, and drop those of past runs."""
-        source = replace(source, length=length)
-        for name, talkers in members.items():
-            path = os.path.join(self._folder, f"{name}.wav")
-            self._check_replaceable(path)
-            files = [self._sounds[talker] for talker in talkers]
+    def write(self, talker: str, blocks: Iterable[Array]) -> None:
+        path = os.path.join(self._folder, f"{talker}.wav")
+        self._check_replaceable(path)
+        self._written.add(path)
 
-            def warn_of(message: str, path: str = path) -> None:
-                warn(f"{path}: {message}")
+        def warn(message: str) -> None:
+            self._warn(f"{path}: {message}")
 
-            with audio_writer(self._outputs, path, source, subtype, warn_of, _SIGNATURE) as write:
-                for start in range(0, length, _BLOCK):
-                    write(np.sum([_read(x, start, min(_BLOCK, length - start)) for x in files], 0))
-            for file in files:
-                file.truncate(0)
+        with audio_writer(
+            self._outputs, path, self._like, self._subtype, warn, _SIGNATURE
+        ) as write:
+            for block in blocks:
+                write(block)
+
+    def finish(self) -> None:
+        """Drop the tracks of past runs."""
+        if not self._written:
+            self._warn("no talker was found, so there are no tracks")
         for name in sorted(filter(_NAME.fullmatch, os.listdir(self._folder))):
             path = os.path.join(self._folder, name)
-            if name.removesuffix(".wav") in members:
+            if path in self._written:
                 continue
             if _is_track(path):
                 self._outputs.remove(path)
             else:
-                warn(f"{path} is no track of this run, but stays, as --split did not write it")
+                self._warn(
+                    f"{path} is no track of this run, but stays, as --split did not write it"
+                )
 
     def _check_replaceable(self, path: str) -> None:
         if not os.path.lexists(path) or _is_track(path):
@@ -104,13 +92,6 @@ class Tracks:
                 f"{path}: it exists, and --split did not write it; choose another folder. "
                 "--force replaces it anyway"
             )
-
-
-def _read(file: IO[bytes], start: int, count: int) -> Array:
-    """What lies past the end is silence."""
-    size = np.dtype(float).itemsize
-    file.seek(start * size)
-    return np.frombuffer(file.read(count * size).ljust(count * size, b"\0"))
 
 
 def _is_track(path: str) -> bool:

@@ -1,0 +1,1 @@
+"""Sound → sound: the last stage, which levels, resamples, sets the loudness and limits."""

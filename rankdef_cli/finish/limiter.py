@@ -1,0 +1,56 @@
+"""A true-peak limiter that looks ahead, so that its gain is smooth."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from rankdef_cli.dsp import Array
+from rankdef_cli.dsp.smoothing import moving_mean, sliding
+from rankdef_cli.finish.meter import REACH, true_peaks
+
+_ATTACK = 0.003  # seconds, at least
+_RELEASE = 80.0  # dB a second; faster would follow the pitch periods of a deep voice
+
+
+class Limiter:
+    """It leaves the samples as they are, but for those around a peak over the `ceiling`."""
+
+    def __init__(self, rate: int, ceiling: float, haste: float = 1.0) -> None:
+        """With more `haste` it lets go sooner, which keeps more loudness and distorts more."""
+        self.ceiling, self.most = ceiling, 0.0  # in dBTP, and the most dB taken off so far
+        self._width = 1 << int(_ATTACK * rate).bit_length()
+        self._release = haste * _RELEASE / rate
+        self.latency = REACH + self._width - 1
+        # Silence goes first, in which the gain can sink for a peak at the very start.
+        self._held, self._early = np.zeros(REACH + self._width), self._width
+        self._reductions = np.zeros(self._width - 2)  # the latest, in dB
+
+    def __call__(self, samples: Array, *, last: bool = False) -> Array:
+        held = np.concatenate([self._held, samples, np.zeros(self.latency * last)])
+        count = max(len(held) - REACH - self.latency, 0)
+        ready, self._held = held[REACH : REACH + count], held[count:]
+        if count:
+            ready = self._limited(ready, true_peaks(held / 10 ** (self.ceiling / 20), 1))
+        early, self._early = self._early, max(self._early - count, 0)
+        return ready[early:]
+
+    def _limited(self, samples: Array, peaks: Array) -> Array:
+        """`peaks` are over the ceiling, and reach further ahead."""
+        if peaks.max() <= 1 and not self._reductions.any():
+            return samples
+        ahead = sliding(np.maximum, np.maximum(peaks, 1), self._width)
+        fallen = self._release * np.arange(1, len(samples) + 1)
+        highest = np.maximum.accumulate(20 * np.log10(ahead) + fallen)
+        reductions = np.r_[self._reductions, np.maximum(highest, self._reductions[-1]) - fallen]
+        self._reductions, self.most = (
+            reductions[len(samples) :],
+            max(self.most, float(reductions.max())),
+        )
+        # Each mean is over reductions that had all seen its sample's peak.
+        half = self._width // 2 - 1
+        means = moving_mean(reductions, 2 * half + 1)[half:-half]
+        return np.asarray(samples * np.exp(means * (np.log(10) / -20)))
+
+    def over(self, blocks: Iterable[Array]) -> Iterator[Array]:
+        yield from map(self, blocks)
+        yield self(np.zeros(0), last=True)

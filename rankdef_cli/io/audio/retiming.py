@@ -1,0 +1,100 @@
+"""A recording's length and a recorder's notes, as they are at another sample rate."""
+
+import re
+import struct
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rankdef_cli.io.audio.riff import BEXT_TIME
+from rankdef_cli.io.audio.source import Source
+
+Scale = Callable[[int], int]  # takes a count of samples to the new rate
+
+# iXML's counts of samples. Those of 64 bits come as two tags.
+_COUNTS = ("FILE_SAMPLE_RATE", "TIMESTAMP_SAMPLE_RATE", "SYNC_POINT_EVENT_DURATION")
+_HALVES = (
+    ("TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_LO", "TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_HI"),
+    ("BWF_TIME_REFERENCE_LOW", "BWF_TIME_REFERENCE_HIGH"),
+    ("SYNC_POINT_LOW", "SYNC_POINT_HIGH"),
+)
+_WORD = 1 << 32
+
+
+def at_rate(source: Source, rate: int) -> Source:
+    """It describes an output, and is not for reading."""
+    if rate == source.rate:
+        return source
+
+    def scale(samples: int) -> int:
+        return (2 * samples * rate + source.rate) // (2 * source.rate)
+
+    length = source.length and scale(source.length)
+    return replace(source, rate=rate, length=length, metadata=_Retimed(source.metadata, scale))
+
+
+@dataclass(frozen=True)
+class _Retimed(Mapping[bytes, bytes]):
+    """A view, since the notes on a pipe may come after its samples."""
+
+    notes: Mapping[bytes, bytes]
+    scale: Scale
+
+    def __getitem__(self, name: bytes) -> bytes:
+        convert = {b"bext": _bext, b"iXML": _ixml, b"cue ": _cues, b"LIST": _regions}[name]
+        return convert(self.notes[name], self.scale)
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self.notes)
+
+    def __len__(self) -> int:
+        return len(self.notes)
+
+
+def _bext(body: bytes, scale: Scale) -> bytes:
+    moved = min(scale(*struct.unpack_from("<Q", body, BEXT_TIME)), _WORD**2 - 1)
+    return body[:BEXT_TIME] + struct.pack("<Q", moved) + body[BEXT_TIME + 8 :]
+
+
+def _cues(body: bytes, scale: Scale) -> bytes:
+    points = np.frombuffer(body, "<u4", offset=4).reshape(-1, 6).copy()
+    for column in (1, 5):  # its place in the playing order, and in the samples
+        points[:, column] = [min(scale(x), _WORD - 1) for x in points[:, column].tolist()]
+    return body[:4] + points.tobytes()
+
+
+def _regions(body: bytes, scale: Scale) -> bytes:
+    moved, offset = bytearray(body), 4
+    while offset + 16 <= len(body):
+        name, size, _, length = struct.unpack_from("<4sIII", body, offset)
+        if name == b"ltxt":
+            struct.pack_into("<I", moved, offset + 12, min(scale(length), _WORD - 1))
+        offset += 8 + size
+        offset += size % 2 and body[offset : offset + 1] == b"\0"  # some forget the padding
+    return bytes(moved)
+
+
+def _ixml(body: bytes, scale: Scale) -> bytes:
+    """Changed as text, because recorders write XML that a parser would refuse."""
+    wide = "utf-16-be" if body[:1] in (b"\0", b"\xfe") else "utf-16-le"
+    codec, end = (wide, len(body) // 2 * 2) if 0 in body[:4] else ("latin-1", len(body))
+    parts = re.split(r"(?=<SYNC_POINT>)", body[:end].decode(codec, "surrogatepass"))
+    return "".join(_tags(x, scale) for x in parts).encode(codec, "surrogatepass") + body[end:]
+
+
+def _tags(text: str, scale: Scale) -> str:
+    """Of text in which each tag stands once."""
+
+    def pattern(tag: str) -> str:
+        return rf"(?<=<{tag}>)\s*[0-9]{{1,20}}\s*(?=</{tag}>)"
+
+    def value(tag: str) -> int:
+        return int(found[0]) if (found := re.search(pattern(tag), text)) else 0
+
+    moved = {tag: scale(value(tag)) for tag in _COUNTS}
+    for low, high in _HALVES:
+        moved[high], moved[low] = divmod(scale(value(high) * _WORD + value(low)), _WORD)
+    for tag, count in moved.items():
+        text = re.sub(pattern(tag), str(count), text)
+    return text
