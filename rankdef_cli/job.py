@@ -13,6 +13,7 @@ from rankdef_cli.engine.plan import check_causal, files_read, make_plan
 from rankdef_cli.errors import SettingsError, Warnings, naming
 from rankdef_cli.findings import Findings
 from rankdef_cli.finish.finisher import Delivery
+from rankdef_cli.io.audio.containers import check_output, output_subtype, wav_subtype
 from rankdef_cli.io.audio.overwrite import check_replaceable
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.retiming import at_rate
@@ -20,7 +21,7 @@ from rankdef_cli.io.audio.source import Source, ended_gently
 from rankdef_cli.io.audio.takes import Take, take_name
 from rankdef_cli.io.audio.tracks import Tracks, check_apart
 from rankdef_cli.io.audio.wav import Raw
-from rankdef_cli.io.audio.writing import audio_writer, container_of, output_subtype
+from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
 from rankdef_cli.report.dump import PsdDump, check_one_group
 from rankdef_cli.report.plot import Overview, check_plot_name
@@ -85,7 +86,7 @@ def _watched(source: Source, progress: Progress | None) -> Source:
 def run_job(
     job: Job, settings: Settings, warn: Warnings, progress: Progress | None = None
 ) -> tuple[Findings, dict[str, Any]]:
-    container_of(job.target, raw=settings.raw_out)
+    check_output(job.target, settings.subtype, None, raw=settings.raw_out)
     check_causal(settings, split=job.split, turns=job.turns, dump_psd=job.dump_psd, plot=job.plot)
     check_distinct(job.outputs, files_read(job.source, settings))
     check_apart(job.folders, [*job.outputs, *files_read(job.source, settings)])
@@ -105,7 +106,8 @@ def run_job(
         subtype = output_subtype(job.target, settings.subtype, source.subtype)
         like, tracks = at_rate(source, settings.rate or source.rate), None
         if job.split is not None:
-            tracks = Tracks(outputs, job.split, like, subtype, warn, force=settings.force)
+            pcm = wav_subtype(subtype, source.subtype)
+            tracks = Tracks(outputs, job.split, like, pcm, warn, force=settings.force)
         with audio_writer(outputs, job.target, like, subtype, warn, raw=settings.raw_out) as write:
             report_file, plot_file, turns_file, dump_file = (
                 outputs.open(path) if path else None

@@ -6,13 +6,14 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 
 from rankdef_cli.errors import RankdefError, SettingsError
+from rankdef_cli.io.audio.containers import FORMATS, VIDEOS, WRITABLE, extension_of
 from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, has_no_sound, is_direct, needs_ffmpeg, programs
 from rankdef_cli.io.audio.takes import Take, expand, natural_key, take_name
-from rankdef_cli.io.audio.writing import FORMATS
+from rankdef_cli.io.audio.video import has_picture
 from rankdef_cli.io.outputs import folded
 from rankdef_cli.io.text import decode, read_text
 
@@ -26,11 +27,35 @@ class Entry:
     source: Take
     name: str  # of the output, within the output folder
     fault: str | None = None  # why it must not be run
+    original: str = ""  # what `name` is made from, with the input's extension; empty for a key
+    shared: bool = False  # another input in its folder has the same stem
 
 
 def output_name(path: str) -> str:
     stem, extension = os.path.splitext(path)
     return path if extension and extension.lower() in FORMATS else f"{stem}.wav"
+
+
+def _extended(original: str, extension: str) -> str:
+    return f"{original}{'' if extension_of(original) else '_'}{extension}"
+
+
+def in_format(entry: Entry, form: str) -> Entry:
+    """With the name that `--format` gives it. `form` is an extension, or "same"."""
+    if entry.fault:
+        return entry
+    extension = _own_extension(expand(entry.source)[0]) if form == "same" else form
+    if extension_of(entry.original) == extension:
+        return replace(entry, name=entry.original)
+    if entry.shared:
+        return replace(entry, name=_extended(entry.original, extension))
+    return replace(entry, name=os.path.splitext(entry.original or entry.name)[0] + extension)
+
+
+def _own_extension(path: str) -> str:
+    extension = extension_of(path)
+    kept = has_picture(path) if extension in VIDEOS else extension in WRITABLE
+    return extension if kept else ".wav"
 
 
 def file_entry(path: str) -> Entry:
@@ -43,7 +68,7 @@ def file_entry(path: str) -> Entry:
             if name.startswith(".")
             else name
         )
-    return Entry(_as_file(path), output_name(name))
+    return Entry(_as_file(path), output_name(name), original=name)
 
 
 def _as_file(path: str) -> str:
@@ -159,10 +184,10 @@ class Found:
             stems = Counter(folded(os.path.splitext(path)[0]) for path in paths)
             for path in paths:
                 stem, extension = os.path.splitext(path)
-                name = os.path.relpath(path, top)
-                shared = stems[folded(stem)] > 1 and extension.lower() not in _MASTERS
-                name = f"{name}{'' if extension else '_'}.wav" if shared else output_name(name)
-                self.entries.append(Entry(path, name))
+                original, shared = os.path.relpath(path, top), stems[folded(stem)] > 1
+                plain = not shared or extension.lower() in _MASTERS
+                name = output_name(original) if plain else _extended(original, ".wav")
+                self.entries.append(Entry(path, name, original=original, shared=shared))
         for error in errors:
             fault = f"{error.filename}: cannot list it ({error.strerror}); check its permissions"
             self.entries.append(Entry(error.filename, "", fault))

@@ -8,6 +8,7 @@ from pathlib import PurePath
 from rankdef_cli.batch.entries import Entry, check_unique
 from rankdef_cli.engine.plan import check_causal, files_read
 from rankdef_cli.errors import RankdefError, Warnings, explain
+from rankdef_cli.io.audio.containers import FORMATS, check_output, extension_of
 from rankdef_cli.io.audio.takes import expand
 from rankdef_cli.io.audio.tracks import check_apart, first_track
 from rankdef_cli.io.outputs import check_distinct
@@ -43,7 +44,10 @@ def plan_jobs(
     root, jobs, failed = os.path.realpath(out_dir), [], []
     for entry in entries:
         target = os.path.join(os.path.abspath(out_dir), entry.name)
-        extra = {side: os.path.splitext(target)[0] + SIDE_EXTENSIONS[side] for side in sides}
+        stem, extension = os.path.splitext(target)
+        # Beside a.wav, the report of a.mp3 is a.mp3.json, whichever format it is written in.
+        kept = entry.shared and entry.name == entry.original and extension.lower() not in FORMATS
+        extra = {side: (target if kept else stem) + SIDE_EXTENSIONS[side] for side in sides}
         job = Job(entry.source, target, **extra)
         written = [*job.outputs, *job.folders]
         links = [x for x in written if not PurePath(os.path.realpath(x)).is_relative_to(root)]
@@ -59,6 +63,12 @@ def plan_jobs(
     check_distinct(files + folders, list(inputs))
     check_apart(folders, [*files, *inputs])
     return jobs, failed
+
+
+def check_formats(jobs: list[Job], settings: Settings) -> None:
+    """What would fail every output of a format fails once."""
+    for target in {extension_of(job.target): job.target for job in jobs}.values():
+        check_output(target, settings.subtype, None)
 
 
 def is_finished(job: Job) -> bool:

@@ -24,17 +24,37 @@ if TYPE_CHECKING:
     from rankdef_cli.batch.entries import Entry
 
 
+def _format(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
+    """An extension with its dot, or "same"."""
+    if value is None or value.lower() == "same":
+        return value and "same"
+    from rankdef_cli.io.audio.containers import WRITABLE
+
+    if (extension := f".{value.lower().removeprefix('.')}") not in WRITABLE:
+        raise click.BadParameter(f"give same, or one of {', '.join(x[1:] for x in WRITABLE)}.")
+    return extension
+
+
 @click.command(
     "batch",
     cls=GroupedCommand,
     epilog=examples(
         "rankdef batch takes/ --out-dir clean/",
         "rankdef batch --list wav.scp --out-dir clean/ --config asr --resume",
+        "rankdef batch clips/ --out-dir clean/ --format same",
         "rankdef batch takes/ --out-dir clean/ --scheduler tcp://head:8786",
     ),
 )
 @click.argument("paths", metavar="[IN]...", nargs=-1, type=PATH)
 @option("Batch", "--out-dir", required=True, metavar="DIR", type=PATH, help="Where the outputs go.")
+@option(
+    "Batch",
+    "--format",
+    "form",
+    metavar="EXT|same",
+    callback=_format,
+    help="Write this format, such as flac, mp3 or mov, or each input's own.",
+)
 @option(
     "Batch",
     "--list",
@@ -72,6 +92,7 @@ if TYPE_CHECKING:
 def command(
     paths: tuple[str, ...],
     out_dir: str,
+    form: str | None,
     lists: tuple[str, ...],
     jobs: int | None,
     resume: bool,
@@ -87,7 +108,8 @@ def command(
     recording that fails does not stop the rest; the exit status is then 1.
     """
     from rankdef_cli.batch.cluster import run_on_cluster
-    from rankdef_cli.batch.jobs import SIDE_EXTENSIONS, is_finished, plan_jobs
+    from rankdef_cli.batch.entries import in_format
+    from rankdef_cli.batch.jobs import SIDE_EXTENSIONS, check_formats, is_finished, plan_jobs
     from rankdef_cli.batch.local import run_locally
     from rankdef_cli.io.text.config import load_settings
     from rankdef_cli.io.text.geometry import load_geometry
@@ -103,7 +125,11 @@ def command(
     if "plot" in sides:
         require("matplotlib", "plot")
     entries = _entries(paths, lists, out_dir, quiet)
+    if form:
+        entries = [in_format(entry, form) for entry in entries]
     planned, failed = plan_jobs(entries, out_dir, sides, settings)
+    if form:
+        check_formats(planned, settings)
     todo = [job for job in planned if not (resume and is_finished(job))]
     processes = max(1, min(jobs or cores(), len(todo)))
     settings = replace(

@@ -57,7 +57,8 @@ def check_distinct(outputs: Sequence[str], inputs: Sequence[str]) -> None:
 
 
 @contextmanager
-def _naming(path: str) -> Iterator[None]:
+def writing_to(path: str) -> Iterator[None]:
+    """Put the output's name and a remedy to an OSError."""
     try:
         yield
     except OSError as error:
@@ -77,7 +78,7 @@ class _NamedFile(io.FileIO):
         return self.rewindable
 
     def write(self, data: Any) -> int:
-        with _naming(self.path):
+        with writing_to(self.path):
             return super().write(data)
 
 
@@ -88,6 +89,15 @@ class _Pending:
     target: str | None = None  # the regular file to replace
     temporary: str | None = None  # this file's name, while it has one
     stream: "_Pending | None" = None  # where a spooled file goes at the end
+
+
+@dataclass(frozen=True)
+class Shared:
+    """An unfinished output, as ffmpeg can open it. The user's name for it is no part of `url`."""
+
+    path: str
+    url: str
+    descriptors: tuple[int, ...]  # that the program must inherit
 
 
 class Outputs:
@@ -122,7 +132,7 @@ class Outputs:
         if not os.path.isdir(path):
             if (parent := os.path.dirname(path)) != path:
                 self.make_folder(parent)
-            with _naming(path), uninterrupted():
+            with writing_to(path), uninterrupted():
                 os.makedirs(path, exist_ok=True)
                 self._new_folders.append(path)
 
@@ -132,7 +142,7 @@ class Outputs:
 
     def open(self, path: str, *, live: bool = False) -> IO[bytes]:
         """A seekable file, unless `path` is a stream and `live` asks to write straight to it."""
-        with _naming(path):
+        with writing_to(path):
             if not is_stream(path):
                 return self._open_beside(path).file
             if path in ("-", "/dev/stdout") and sys.stdout is None:
@@ -144,33 +154,47 @@ class Outputs:
             self._pending.append(stream)
             if live:
                 return stream.file
-            self._pending.append(_Pending(path, self.scratch(path), stream=stream))
-            return self._pending[-1].file
+            spool = self._open_hidden(path, tempfile.gettempdir(), 0o600)
+            spool.stream = stream
+            return spool.file
+
+    def share(self, path: str) -> Shared:
+        """Open an output that another program is to write."""
+        descriptor = self.open(path).fileno()
+        if temporary := self._pending[-1].temporary:
+            return Shared(path, f"file:{temporary}", ())
+        return Shared(path, f"file:/proc/self/fd/{descriptor}", (descriptor,))
 
     def scratch(self, path: str) -> io.BufferedRandom:
         """A nameless file on the disk of the output `path`."""
         folder = None if is_stream(path) else os.path.dirname(os.path.realpath(path))
-        with _naming(path), tempfile.TemporaryFile(dir=folder) as file:
+        with writing_to(path), tempfile.TemporaryFile(dir=folder) as file:
             scratch = io.BufferedRandom(_NamedFile(os.dup(file.fileno()), path, True))
         self._pending.append(_Pending(path, scratch))
         return scratch
 
     def _open_beside(self, path: str) -> _Pending:
-        target, temporary = os.path.realpath(path), None
+        target = os.path.realpath(path)
         if os.path.isdir(target) or path.endswith(os.sep):
             raise IsADirectoryError(errno.EISDIR, "it is a folder")
         with suppress(FileNotFoundError):
             os.stat(target)  # a name that is too long fails now, not after the work
+        pending = self._open_hidden(path, os.path.dirname(target), 0o666)
+        pending.target = target
+        return pending
+
+    def _open_hidden(self, path: str, folder: str, mode: int) -> _Pending:
+        temporary = None
         try:
             # A file with no name leaves nothing behind, even after SIGKILL.
             os.stat("/proc/self/fd")
-            descriptor = os.open(os.path.dirname(target), os.O_TMPFILE | os.O_RDWR, 0o666)
+            descriptor = os.open(folder, os.O_TMPFILE | os.O_RDWR, mode)
         except (AttributeError, OSError):
-            temporary = _temporary_name(target)
+            temporary = _temporary_name(folder)
             flags = os.O_CREAT | os.O_EXCL | os.O_RDWR | getattr(os, "O_BINARY", 0)
-            descriptor = os.open(temporary, flags, 0o666)
+            descriptor = os.open(temporary, flags, mode)
         file = io.BufferedRandom(_NamedFile(descriptor, path, True))
-        self._pending.append(_Pending(path, file, target, temporary))
+        self._pending.append(_Pending(path, file, temporary=temporary))
         return self._pending[-1]
 
     def _commit(self) -> None:
@@ -185,13 +209,13 @@ class Outputs:
         files = [(p, p.target) for p in reversed(self._pending) if p.target]
         with uninterrupted():
             for pending, target in files:
-                with _naming(pending.path):
+                with writing_to(pending.path):
                     _name_beside(pending, target)
             for path in self._stale:
-                with _naming(path), suppress(FileNotFoundError):
+                with writing_to(path), suppress(FileNotFoundError):
                     os.unlink(path)
             for pending, target in files:
-                with _naming(pending.path):
+                with writing_to(pending.path):
                     os.replace(str(pending.temporary), target)
                 pending.temporary = None
             self._new_folders.clear()
@@ -200,7 +224,7 @@ class Outputs:
 def _name_beside(pending: _Pending, target: str) -> None:
     """Close a finished file under a temporary name, with the mode of the one that it replaces."""
     if pending.temporary is None:
-        pending.temporary = _temporary_name(target)
+        pending.temporary = _temporary_name(os.path.dirname(target))
         folder = os.open("/proc/self/fd", os.O_RDONLY)
         try:
             os.link(str(pending.file.fileno()), pending.temporary, src_dir_fd=folder)
@@ -211,8 +235,8 @@ def _name_beside(pending: _Pending, target: str) -> None:
         shutil.copymode(target, pending.temporary)
 
 
-def _temporary_name(target: str) -> str:
-    return os.path.join(os.path.dirname(target), f".rankdef-{secrets.token_hex(6)}.tmp")
+def _temporary_name(folder: str) -> str:
+    return os.path.join(folder, f".rankdef-{secrets.token_hex(6)}.tmp")
 
 
 def identity(path: str, descriptor: int) -> object:

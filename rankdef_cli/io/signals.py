@@ -4,7 +4,7 @@ import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-_STOPPING = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+STOPPING = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 
 
 @contextmanager
@@ -18,7 +18,7 @@ def uninterrupted(notice: Callable[[], None] = lambda: None) -> Iterator[None]:
         notice()
 
     with suppress(ValueError):  # only the main thread is ever interrupted
-        for number in _STOPPING:
+        for number in STOPPING:
             if signal.getsignal(number) not in (None, signal.SIG_IGN):  # None is a handler in C
                 previous[number] = signal.signal(number, hold)
     try:

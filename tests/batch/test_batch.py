@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import soundfile as sf
-from conftest import COMMAND, copies, listing, rankdef, wait_for
+from conftest import COMMAND, copies, listing, needs_tools, rankdef, shell, wait_for
 
 from rankdef_cli import enhance_file
 from rankdef_cli.batch import entries
@@ -164,3 +164,31 @@ def test_a_stopped_batch_stops_its_workers(stuck):
         assert not batch.communicate(timeout=60)[1]
     assert not reader_of("stuck.wav")
     assert not listing("out")
+
+
+@pytest.mark.parametrize(
+    ("form", "names"),
+    [
+        (".mp3", ["a.mp3", "a.wav.mp3", "b.mp3", "c.mp3", "d.MP3", "u.CH.mp3", "key.1.mp3"]),
+        ("same", ["a.mp3", "a.wav", "b.wav", "c.flac", "d.MP3", "u.CH.flac", "key.1.flac"]),
+    ],
+)
+def test_the_names_that_a_format_gives(recording, form, names):
+    copies("t/a.wav", "t/a.mp3", "t/b.sph", "t/c.flac", "t/d.MP3", "u.CH1.flac", "u.CH2.flac")
+    Path("wav.scp").write_text("u.CH*.flac\nkey.1 t/c.flac\n")
+    found = entries.Found()
+    found.search("t", "out")
+    listed = [*found.entries, *list_entries("wav.scp")]
+    assert [entries.in_format(entry, form).name for entry in listed] == names
+
+
+@needs_tools
+def test_each_input_keeps_its_container(recording):
+    copies("t/a.wav")
+    picture = "-f lavfi -i color=s=16x16:d=1.5 -c:v mpeg4"
+    shell(f"ffmpeg -v error -i in.wav {picture} t/a.mov; ffmpeg -v error -i in.wav t/b.mp4")
+    arguments = ["batch", "t", "--out-dir", "out", "--config", "fast", "--resume", "--format"]
+    assert "MP3 is lossy" in rankdef(*arguments, "MP3", "--subtype", "FLOAT", status=2).stderr
+    rankdef(*arguments, "same", "--turns", "-j", 1)
+    assert listing("out") == ["a.mov", "a.mov.rttm", "a.rttm", "a.wav", "b.rttm", "b.wav"]
+    assert "0 enhanced, 3 skipped" in rankdef(*arguments, "same", "--turns").stderr

@@ -71,7 +71,7 @@ def test_side_outputs_are_the_same_bytes_every_time(recording):
         ("in.wav out.wav --channels 1 --strict", 1, "--strict"),
         ("in.wav nowhere/out.wav", 1, "create its folder"),
         ("in.wav out.wav --report nowhere/r.json", 1, "create its folder"),
-        ("in.wav out.mp3", 2, "cannot write .mp3"),
+        ("in.wav out.wma", 2, "cannot write .wma"),
         ("in.wav out.wav --config paper", 2, "give --array"),
         ("in.wav out.wav --doa 0", 2, "give --array"),
         ("in.wav out.wav --alpha nan", 2, "--alpha nan"),

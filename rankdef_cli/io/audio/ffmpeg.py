@@ -8,6 +8,7 @@ import subprocess
 import tempfile
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
 from rankdef_cli.io.audio.header import ENCODINGS, read_header
 from rankdef_cli.io.audio.riff import ByteReader, Riff
-from rankdef_cli.io.audio.source import MAX_CHANNELS, Source
+from rankdef_cli.io.audio.source import MAX_CHANNELS, Facts, Origin, Source
 from rankdef_cli.io.audio.takes import side_by_side
 from rankdef_cli.io.audio.wav import wav_source
 
@@ -25,7 +26,7 @@ _DEMUXERS = (
     "mov,matroska,avi,asf,mpegts,mpeg,mxf,flv,ogg,aac,ac3,eac3,amr,wv,ape,tta,"
     "wav,w64,aiff,caf,au,nistsphere,flac,mp3"
 )
-_INPUT = ("-v", "error", "-protocol_whitelist", "file", "-format_whitelist", _DEMUXERS, "-i")
+INPUT = ("-v", "error", "-protocol_whitelist", "file", "-format_whitelist", _DEMUXERS, "-i")
 _SAME_TAKE = 1.0  # seconds by which the streams of one take may differ in start and in length
 _ADDED = ("comment", "dub", "visual_impaired", "hearing_impaired", "descriptions", "karaoke")
 
@@ -49,36 +50,71 @@ def programs() -> tuple[str, str] | None:
     return (ffmpeg, ffprobe) if ffmpeg and ffprobe else None
 
 
-def ffmpeg_source(name: str, path: str, data: ByteReader, stack: ExitStack, warn: Warn) -> Source:
-    """The channels of every stream of the take, side by side in the file's order."""
+def program(name: str) -> str:
     if not (found := programs()):
         raise RecordingError(
             "reading this format needs ffmpeg and ffprobe on PATH; "
             "install ffmpeg, or convert the file to WAV"
         )
-    url = f"file:{_local_file(path, data, stack)}"
-    streams = _one_take(name, _probe(found[1], url), warn)
+    return found[name == "ffprobe"]
+
+
+def encoders() -> list[str] | None:
+    """The names of ffmpeg's audio encoders, or None where there is no ffmpeg."""
+    if not (found := programs()):
+        return None
+    done = subprocess.run([found[0], "-encoders"], stdin=subprocess.DEVNULL, capture_output=True)
+    return re.findall(r"^ A\S* (\w+)", done.stdout.decode(errors="replace"), re.MULTILINE)
+
+
+def ffmpeg_source(name: str, path: str, data: ByteReader, stack: ExitStack, warn: Warn) -> Source:
+    """The channels of every stream of the take, side by side in the file's order."""
+    ffmpeg, local = program("ffmpeg"), _local_file(path, data, stack)
+    url = f"file:{local}"
+    facts = probe(url)
+    streams = _one_take(name, _audio_streams(facts), warn)
     if (channels := sum(stream.channels for stream in streams)) > MAX_CHANNELS:
         raise RecordingError(
             f"{channels} channels, and the limit is {MAX_CHANNELS}; "
             "extract the microphones with ffmpeg"
         )
     earliest = min((stream.start for stream in streams if stream.start is not None), default=0)
-    parts = [
-        _delayed(
-            _decode(name, found[0], url, stream, stack, warn),
-            0 if stream.start is None else round((stream.start - earliest) * stream.rate),
-        )
+    delays = [
+        0 if stream.start is None else round((stream.start - earliest) * stream.rate)
         for stream in streams
     ]
-    return side_by_side(name, parts, checked=False)
+    parts = [
+        _delayed(_decode(name, ffmpeg, url, stream, stack, warn), delay)
+        for stream, delay in zip(streams, delays, strict=True)
+    ]
+    start = partial(_start, url, facts, streams[0], delays[0])
+    origin = Origin(local, facts, streams[0].language, start)
+    return replace(side_by_side(name, parts, checked=False), origin=origin)
+
+
+def clock_from(zero: float, facts: Facts) -> list[str]:
+    """ffmpeg's options that keep an input's time stamps, less `zero` seconds."""
+    shift, start = (round(-1e6 * float(x)) for x in (zero, facts["format"].get("start_time", 0)))
+    # Shifted by exactly its start time, ffmpeg 5 would move MPEG-TS on to the first stream used.
+    return ["-copyts", "-itsoffset", f"{shift + (shift == start)}us"]
+
+
+def _start(url: str, facts: Facts, stream: _Stream, delay: int) -> float:
+    """By the first decoded frame, as a stream's stated start may count its codec's priming."""
+    options = ["-map", f"0:a:{stream.number}", "-frames:a", "1", "-f", "framecrc", "-"]
+    listing = _ask("ffmpeg", url, [*clock_from(0, facts), *INPUT, url, *options])
+    found = re.search(r"^#tb 0: (\d+)/(\d+).*?^0, *-?\d+, *(-?\d+),", listing, re.M | re.S)
+    if not found:
+        raise RecordingError("ffmpeg decodes no sound from it; check that it plays")
+    numerator, denominator, stamp = map(int, found.groups())
+    return stamp * numerator / denominator - delay / stream.rate
 
 
 def has_no_sound(path: str) -> bool:
     """Whether a file surely has no audio stream. One that cannot be probed may have."""
     with suppress(RecordingError, OSError):
-        if (found := programs()) and os.path.isfile(path):
-            return not _probe(found[1], f"file:{os.path.realpath(path)}")
+        if os.path.isfile(path):
+            return not _audio_streams(probe(f"file:{os.path.realpath(path)}"))
     return False
 
 
@@ -93,26 +129,42 @@ def _local_file(path: str, data: ByteReader, stack: ExitStack) -> str:
     return copy
 
 
-def _complaint(log: bytes, url: str) -> str:
+def complaint_in(log: bytes, url: str) -> str:
     """ffmpeg's first message, without the names and addresses that it puts in front."""
     text = os.fsdecode(log).replace(f"{url}: ", "").strip().partition("\n")[0]
     return re.sub(r"^(\[[^\]]*\] *)+", "", text).strip().rstrip(".")[:200]
 
 
-def _probe(ffprobe: str, url: str) -> list[_Stream]:
-    command = [ffprobe, *_INPUT, url, "-select_streams", "a", "-show_streams", "-of", "json"]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
+def _ask(name: str, url: str, arguments: list[str], descriptors: tuple[int, ...] = ()) -> str:
+    command = [program(name), *arguments]
+    done = subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, pass_fds=descriptors
+    )
     if done.returncode:
-        cause = _complaint(done.stderr, url) or f"ffprobe ended with status {done.returncode}"
+        cause = complaint_in(done.stderr, url) or f"{name} ended with status {done.returncode}"
         if "whitelist" in cause:
             cause = "a playlist, or another format that is not opened"
         raise RecordingError(f"not audio that can be read ({cause}); check that it plays")
-    entries = json.loads(done.stdout.decode(errors="replace")).get("streams", [])
+    return done.stdout.decode(errors="replace")
+
+
+def probe(url: str, descriptors: tuple[int, ...] = ()) -> Facts:
+    """ffprobe's `format`, `streams` and `chapters`. It inherits the `descriptors`."""
+    arguments = [*INPUT, url, "-show_format", "-show_streams", "-show_chapters", "-of", "json"]
+    return {"streams": [], **json.loads(_ask("ffprobe", url, arguments, descriptors))}
+
+
+def tags_of(entry: Facts) -> dict[str, str]:
+    return {key.lower(): value for key, value in entry.get("tags", {}).items()}
+
+
+def _audio_streams(facts: Facts) -> list[_Stream]:
+    entries = [entry for entry in facts["streams"] if entry.get("codec_type") == "audio"]
     return [_stream(number, entry) for number, entry in enumerate(entries)]
 
 
 def _stream(number: int, entry: dict[str, Any]) -> _Stream:
-    tags = {key.lower(): value for key, value in entry.get("tags", {}).items()}
+    tags = tags_of(entry)
     codec = None if entry.get("codec_name") in ("none", "unknown") else entry.get("codec_name")
     language, start = tags.get("language", "und"), _seconds(entry.get("start_time", ""))
     end = _seconds(tags.get("duration", ""))  # Matroska's tag counts from the file's start
@@ -184,7 +236,7 @@ def _decode(
 ) -> Source:
     """One process for each stream: ffmpeg's own merging reorders channels and cuts the longer."""
     subtype, codec = ("DOUBLE", "f64") if stream.subtype == "DOUBLE" else ("FLOAT", "f32")
-    command = [ffmpeg, "-nostdin", *_INPUT, url, "-map", f"0:a:{stream.number}"]
+    command = [ffmpeg, "-nostdin", *INPUT, url, "-map", f"0:a:{stream.number}"]
     command += ["-af", "aresample=async=1"]  # a gap in the time stamps becomes silence
     command += ["-map_metadata", "-1", "-c:a", f"pcm_{codec}le", "-f", "wav", "pipe:1"]
     log: IO[bytes] = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -199,7 +251,7 @@ def _decode(
     def finish() -> None:
         status = process.wait()
         log.seek(0)
-        complaint = _complaint(log.read(1 << 12), url)
+        complaint = complaint_in(log.read(1 << 12), url)
         if status:
             cause = complaint or f"it ended with status {status}"
             raise RankdefError(f"{name}: ffmpeg could not decode it ({cause}); check that it plays")

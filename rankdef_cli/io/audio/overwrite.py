@@ -6,11 +6,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from rankdef_cli.errors import RankdefError, SettingsError
+from rankdef_cli.io.audio.containers import THROUGH_FFMPEG, extension_of
+from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, is_direct, needs_ffmpeg, probe, tags_of
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.riff import start_time
 from rankdef_cli.io.audio.takes import Take, expand, may_be_one_take
 from rankdef_cli.io.audio.writing import SIGNATURE
-from rankdef_cli.io.outputs import is_stream
+from rankdef_cli.io.outputs import is_stream, writing_to
 
 # One track's part of a name: 3, B, LR, Tr3, CH12, Tr1_2, left.
 _TRACK = re.compile(
@@ -29,6 +31,13 @@ class _Facts:
 
 def check_replaceable(outputs: Iterable[str], take: Take) -> None:
     for path in outputs:
+        if extension_of(path) in THROUGH_FFMPEG:
+            if _is_foreign(path):
+                raise SettingsError(
+                    f"{path}: the output exists, and rankdef did not write it; are the arguments "
+                    "swapped? The input comes first, and --force replaces it anyway"
+                )
+            continue
         existing = _facts(path)
         if not existing:
             continue
@@ -48,6 +57,21 @@ def check_replaceable(outputs: Iterable[str], take: Take) -> None:
                     "put a pattern in quotes and name the output after it. "
                     "--force replaces it anyway"
                 )
+
+
+def _is_foreign(path: str) -> bool:
+    """Whether it is another's video or encoded sound, such as a camera's or a phone's original."""
+    if is_stream(path) or not os.path.isfile(path):
+        return False
+    with writing_to(path), open(path, "rb") as file:
+        head = file.read(HEAD_BYTES)
+    try:
+        found = probe(f"file:{os.path.realpath(path)}")
+    except RankdefError:  # a recording that was cut off may yet be repaired
+        return is_direct("", head) or needs_ffmpeg("", head)
+    signed = any(SIGNATURE in tags_of(x).values() for x in [found["format"], *found["streams"]])
+    # Editors pass tags on, so a signed file with more than our one channel is theirs.
+    return not signed or sum(stream.get("channels", 0) for stream in found["streams"]) > 1
 
 
 def _facts(path: str) -> _Facts | None:

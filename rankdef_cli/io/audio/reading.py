@@ -40,6 +40,7 @@ def open_source(
             )
         parts = [_open_file(path, raw, stack, warn) for path in paths]
         source = parts[0] if len(parts) == 1 else join_files(name, parts)
+        source = replace(source, origin=parts[0].origin)
         yield within_limits(source) if limits else source
 
 

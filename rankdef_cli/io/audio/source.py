@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,17 @@ from rankdef_cli.io.signals import uninterrupted
 
 MAX_CHANNELS = 64
 MIN_RATE, MAX_RATE = 8000, 192000
+Facts = dict[str, Any]  # what ffprobe says of a file, or of one of its parts
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file that ffmpeg decodes a recording from, which may hold a picture too."""
+
+    path: str  # local, and there for as long as the Source is open
+    facts: Facts
+    language: str | None  # of the sound
+    start: Callable[[], float]  # finds the time of sample 0 on the file's clock, in seconds
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,7 @@ class Source:
     metadata: Mapping[bytes, bytes] = field(default_factory=dict)
     uneven: bool = False  # it is made of files of different lengths
     piped: bool = False  # it may be arriving in real time, and cannot be read again
+    origin: Origin | None = None  # of a take in several files, that of the first
 
     @property
     def bext(self) -> bytes | None:

@@ -5,67 +5,36 @@ the time.
 """
 
 import io
-import os
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import IO
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.errors import RankdefError, SettingsError, Warn
+from rankdef_cli.errors import RankdefError, Warn
+from rankdef_cli.io.audio.containers import THROUGH_FFMPEG, container_of
+from rankdef_cli.io.audio.encoding import Replay, ffmpeg_writer
 from rankdef_cli.io.audio.header import ENCODINGS, PCM
 from rankdef_cli.io.audio.riff import MEANINGS, pack_chunk
 from rankdef_cli.io.audio.sndfile import Sound
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.wav import encode, quantise
-from rankdef_cli.io.outputs import Outputs, is_stream
+from rankdef_cli.io.outputs import Outputs
 
-FORMATS = {
-    "": "WAV",
-    ".wav": "WAV",
-    ".wave": "WAV",
-    ".bwf": "WAV",
-    ".rf64": "RF64",
-    ".w64": "W64",
-    ".flac": "FLAC",
-    ".aif": "AIFF",
-    ".aiff": "AIFF",
-}
-_HEADERLESS = (".raw", ".pcm")
-_LIMITED = {
-    "FLAC": ("PCM_U8", "PCM_16", "PCM_24"),
-    "AIFF": ("PCM_U8", "PCM_16", "PCM_24", "PCM_32"),
-}
 RIFF_LIMIT = 0xFFFFFFFF
 SIGNATURE = "enhanced by rankdef"  # near the start of an output, so that a re-run knows its own
 Write = Callable[[Array], None]
 
 
-def container_of(path: str, *, raw: bool = False) -> str:
-    """`raw` asks for no header, which a file's extension must agree with."""
-    extension = os.path.splitext(path)[1].lower()
-    if raw if is_stream(path) or not extension else extension in _HEADERLESS:
-        return "RAW"
-    if raw:
-        raise SettingsError(f"{path}: --raw-out writes no header; name it .raw or .pcm")
-    if extension not in FORMATS and not is_stream(path):
-        raise SettingsError(
-            f"{path}: cannot write {extension}; use .wav, .flac, .w64, .rf64, .aiff or .raw"
-        )
-    return FORMATS.get(extension, "WAV")
+@dataclass(frozen=True)
+class Writer:
+    write: Write  # mono floats, with full scale at 1
+    replay: Replay | None = None  # for lossy sound; see `Encoder.replay`
 
-
-def output_subtype(path: str, asked: str | None, original: str) -> str:
-    """The sample format asked for, else the input's, else the nearest that the container has."""
-    container = container_of(path)
-    allowed = _LIMITED.get(container) or [name for name in ENCODINGS if name != "PCM_64"]
-    if asked and asked not in allowed:
-        raise SettingsError(f"{path}: {container} cannot hold {asked}; use {', '.join(allowed)}")
-    if asked or original in allowed:
-        return asked or original
-    wide = ENCODINGS.get(original, (PCM, 2))[1] > 2
-    return [name for name in allowed if name.startswith("PCM")][-1] if wide else "PCM_16"
+    def __call__(self, samples: Array) -> None:
+        self.write(samples)
 
 
 @contextmanager
@@ -73,35 +42,42 @@ def audio_writer(
     outputs: Outputs,
     path: str,
     source: Source,
-    subtype: str,
+    subtype: str | None,
     warn: Warn,
     mark: str = SIGNATURE,
     *,
     raw: bool = False,
-) -> Iterator[Write]:
-    """`mark` is the signature of a WAV file, in 28 bytes at most."""
+) -> Iterator[Writer]:
+    """`subtype` is that of `output_subtype`. `mark` signs a WAV file, in 28 bytes at most."""
     container = container_of(path, raw=raw)
-    if container == "RAW":
-        writer = _raw_writer(outputs.open(path, live=True), subtype)
-        _warn_lost(source.metadata, "headerless PCM", warn)
-    elif container in ("WAV", "RF64"):
-        file = outputs.open(path, live=True)
-        writer = _wav_writer(file, source, subtype, container == "RF64", mark, warn)
-    else:
-        writer = _library_writer(outputs.open(path), path, source.rate, subtype, container)
-        _warn_lost(source.metadata, container, warn)
+    keeps_notes = container in ("WAV", "RF64")
     known = set(source.metadata)
-    clipped = 0
-    with writer as write_quantised:
+    if not keeps_notes:
+        _warn_lost(known, "headerless PCM" if container == "RAW" else container, warn)
+    if container in THROUGH_FFMPEG.values():
+        with ffmpeg_writer(outputs, path, source, subtype, SIGNATURE, warn) as encoder:
+            yield Writer(encoder.write, None if encoder.subtype else encoder.replay)
+        clipped = encoder.clipped
+    else:
+        assert subtype
+        if container == "RAW":
+            writer = _raw_writer(outputs.open(path, live=True), subtype)
+        elif keeps_notes:
+            file = outputs.open(path, live=True)
+            writer = _wav_writer(file, source, subtype, container == "RF64", mark, warn)
+        else:
+            writer = _library_writer(outputs.open(path), path, source.rate, subtype, container)
+        clipped = 0
+        with writer as write_quantised:
 
-        def write(samples: Array) -> None:
-            nonlocal clipped
-            quantised, count = quantise(samples, subtype)
-            clipped += count
-            write_quantised(quantised)
+            def write(samples: Array) -> None:
+                nonlocal clipped
+                quantised, count = quantise(samples, subtype)
+                clipped += count
+                write_quantised(quantised)
 
-        yield write
-    if container not in ("WAV", "RF64"):
+            yield Writer(write)
+    if not keeps_notes:
         _warn_lost(source.metadata.keys() - known, container, warn)
     if clipped:
         warn(f"{clipped} output samples clipped; use --subtype FLOAT with a .wav output")

@@ -1,0 +1,215 @@
+"""MP3, M4A, Opus and Ogg out: what they sound like, and that they are as safe as a WAV."""
+
+import os
+import resource
+import shutil
+import signal
+import subprocess
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+from conftest import COMMAND, ROOT, listing, needs_tools, shell, wait_for
+from scipy.signal import resample_poly
+from wavs import read
+
+from rankdef_cli import RankdefError, enhance_file
+from rankdef_cli.errors import SettingsError
+from rankdef_cli.io.audio.containers import check_output, output_rate, output_subtype
+from rankdef_cli.io.audio.overwrite import check_replaceable
+from rankdef_cli.io.audio.reading import array_source
+from rankdef_cli.io.audio.writing import audio_writer
+from rankdef_cli.io.outputs import Outputs
+
+pytestmark = needs_tools
+RATE = 16000
+VOICE = sf.read(ROOT / "tests/voices/cori.flac", frames=20011)[0]
+SPEECH = 0.8 * VOICE / abs(VOICE).max()
+LIVE = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
+
+
+@contextmanager
+def writer(path, warn=pytest.fail, **fields):
+    source = replace(array_source(SPEECH, RATE), **fields)
+    with Outputs() as outputs, audio_writer(outputs, path, source, None, warn) as opened:
+        yield opened
+
+
+def write(path, samples=SPEECH, *arguments, **fields):
+    with writer(path, *arguments, **fields) as opened:
+        opened.write(samples)
+    return Path(path).read_bytes()
+
+
+@pytest.mark.parametrize("path", ["-x.mp3", "concat:a|b.m4a", "a%d.opus", "http:x.ogg"])
+def test_the_sound_has_no_delay_and_keeps_its_length_and_level(path):
+    with writer(path) as opened:
+        opened.write(SPEECH)
+        blocks, rate = opened.replay()
+        heard = np.concatenate(list(blocks))
+    assert rate == (48000 if path.endswith("opus") else RATE)
+    expected = resample_poly(SPEECH, rate, RATE)
+    # ffmpeg 5 decodes the whole of AAC's last frame, though the file says where to stop.
+    assert 0 <= len(heard) - len(expected) <= 1023 * path.endswith("m4a")
+    assert np.std(heard[: len(expected)] - expected) < 0.1 * np.std(expected)
+    assert heard @ heard == pytest.approx(expected @ expected, rel=0.02)
+    assert abs(heard).max() < 1.05 * abs(expected).max()
+    assert listing() == [path]
+    check_replaceable([path], "in.wav")
+
+
+def test_a_write_after_a_replay_starts_anew_and_gives_the_same_bytes():
+    with writer("again.ogg") as opened:
+        opened.write(np.tile(-SPEECH, 9))
+        next(opened.replay()[0])
+        opened.write(SPEECH[:100])
+        opened.write(SPEECH[100:])
+    assert Path("again.ogg").read_bytes() == write("once.ogg")
+
+
+def test_quiet_sound_is_not_rounded_to_16_bits():
+    with writer("out.m4a") as opened:
+        opened.write(SPEECH / 2**16)
+        assert np.concatenate(list(opened.replay()[0])).any()
+
+
+def test_lost_notes_and_clipping_are_told():
+    warnings = []
+    write("out.mp3", np.append(SPEECH, [3e30, -2]), warnings.append, metadata={b"bext": b""})
+    assert "MP3 has no place for the BWF time reference" in warnings[0]
+    assert warnings[1].startswith("2 output samples clipped")
+
+
+@pytest.mark.parametrize(
+    ("path", "original", "expected", "warned"),
+    [
+        ("x.mp3", 44100, 44100, False),
+        ("x.mp3", 20000, 22050, True),
+        ("x.mp3", 96000, 48000, True),
+        ("x.mp4", 192000, 96000, True),
+        ("x.opus", 44100, 48000, False),
+        ("x.ogg", 20000, 20000, False),
+        ("x.mov", 192000, 192000, False),
+        ("x.wav", 20001, 20001, False),
+    ],
+)
+def test_a_rate_that_the_format_lacks(path, original, expected, warned):
+    warnings = []
+    assert output_rate(path, None, original, warnings.append) == expected
+    assert ["--rate" in message for message in warnings] == [True] * warned
+    assert output_rate(path, 16000, original, pytest.fail) == 16000
+
+
+@pytest.mark.parametrize(
+    ("path", "asked", "original", "expected"),
+    [
+        ("x.mp4", None, "PCM_24", None),
+        ("x.mov", None, "AAC", None),
+        ("x.mov", None, "PCM_24", "PCM_24"),
+        ("x.mov", "FLOAT", "AAC", "FLOAT"),
+        ("x.mkv", None, "AAC", "PCM_16"),
+        ("x.mkv", None, "FLOAT", "PCM_24"),
+    ],
+)
+def test_which_sound_is_lossless(path, asked, original, expected):
+    assert output_subtype(path, asked, original) == expected
+
+
+def test_what_is_refused_with_no_input(monkeypatch):
+    with pytest.raises(SettingsError, match=r"44100 Hz; .* 8000, 12000, 16000, 24000, 48000$"):
+        check_output("x.opus", None, 44100)
+    with pytest.raises(SettingsError, match="MP3 is lossy"):
+        enhance_file("missing.wav", "x.mp3", subtype="PCM_24")
+    monkeypatch.setenv("PATH", os.getcwd())
+    with pytest.raises(RankdefError, match="writing MKV needs ffmpeg"):
+        enhance_file("missing.wav", "x.mkv")
+    for name in ("ffmpeg", "ffprobe"):
+        Path(name).write_text("#!/bin/sh\necho ' A..... aac  AAC'\n")
+        Path(name).chmod(0o755)
+    check_output("x.m4a", None, None)
+    with pytest.raises(RankdefError, match="no libmp3lame encoder"):
+        check_output("x.mp3", None, None)
+
+
+def test_tracks_beside_a_lossy_output_keep_the_inputs_format(recording):
+    sf.write("in.wav", recording, RATE, "PCM_24")
+    report = enhance_file("in.wav", "out.mp3", config="fast", split="tracks")
+    assert report["settings"]["subtype"] is None
+    assert sf.info("tracks/talker1.wav").subtype == "PCM_24"
+    assert len(read("out.mp3")[0]) == len(recording)
+
+
+def test_a_phones_memo_is_not_replaced(recording):
+    shell("ffmpeg -v error -i in.wav -ac 1 memo.m4a; head -c 999 memo.m4a > cut.m4a")
+    for name in ("memo.m4a", "cut.m4a"):
+        with pytest.raises(SettingsError, match="rankdef did not write it"):
+            enhance_file("in.wav", name)
+
+
+@pytest.mark.parametrize("path", ["out.mp3", "out.m4a"])
+def test_a_disk_that_lacks_one_byte_leaves_the_old_output(path):
+    old = write(path)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(old) - 1, limits[1]))
+    try:
+        with pytest.raises(RankdefError, match=rf"^{path}: cannot write it \(File too large"):
+            write(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (listing(), Path(path).read_bytes()) == ([path], old)
+
+
+def test_an_ffmpeg_that_dies_leaves_nothing(monkeypatch):
+    os.symlink(shutil.which("ffprobe"), "ffprobe")
+    Path("ffmpeg").write_text("#!/bin/sh\necho '[mp3 @ 0x1] No luck.' >&2; exit 9\n")
+    Path("ffmpeg").chmod(0o755)
+    monkeypatch.setenv("PATH", os.getcwd())
+    with pytest.raises(RankdefError, match=r"^out\.mp3: ffmpeg could not write it \(No luck\)"):
+        write("out.mp3")
+    assert listing() == ["ffmpeg", "ffprobe"]
+
+
+def test_where_every_file_has_a_name(monkeypatch):
+    expected = write("out.m4a")
+    monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+    assert (write("out.m4a"), listing()) == (expected, ["out.m4a"])
+
+
+def test_a_fifo_gets_the_finished_file():
+    os.mkfifo("pipe.m4a")
+    with subprocess.Popen(["cat", "pipe.m4a"], stdout=subprocess.PIPE) as reader:
+        with writer("pipe.m4a") as opened:
+            opened.write(SPEECH)
+        assert reader.stdout.read() == write("out.m4a")
+
+
+def is_running(pid):
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/stat").read_text().split()[2] != "Z"
+    return False
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="finds ffmpeg through /proc")
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_live_pipe_keeps_its_sound_on_ctrl_c_and_leaves_nothing_when_killed(recording, number):
+    Path("out.mp3").write_text("old")
+    with subprocess.Popen(
+        [*COMMAND, "enhance", "-", "out.mp3", *LIVE], stdin=subprocess.PIPE, process_group=0
+    ) as process:
+        # More than a pipe holds, so most has been read.
+        process.stdin.write(sf.read("in.wav", dtype="int16")[0].tobytes())
+        process.stdin.flush()
+        child = int(Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text())
+        if number == signal.SIGKILL:
+            os.kill(child, signal.SIGSTOP)  # so that the end of its input cannot end it
+        (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
+        assert process.wait(60) == -number
+    wait_for(lambda: not is_running(child))
+    assert listing() == ["in.wav", "mics.csv", "out.mp3"]
+    if number == signal.SIGINT:
+        assert len(read("out.mp3")[0]) > len(recording) / 2
+    else:
+        assert Path("out.mp3").read_text() == "old"

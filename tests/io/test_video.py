@@ -1,0 +1,187 @@
+"""MP4, MOV and MKV out: the picture is copied, and the sound stays in step with it."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+from conftest import listing, needs_tools, shell
+from scipy.signal import correlate
+from wavs import deliver
+
+from rankdef_cli import RankdefError, RankdefWarning, enhance_file
+from rankdef_cli.io.audio.containers import output_subtype
+from rankdef_cli.io.audio.overwrite import check_replaceable
+from rankdef_cli.io.audio.reading import open_source
+from rankdef_cli.io.audio.writing import audio_writer
+from rankdef_cli.io.outputs import Outputs
+
+pytestmark = needs_tools
+RATE = 16000
+NOISE = np.convolve(np.random.default_rng(0).standard_normal(2 * RATE), np.ones(4) / 40, "same")
+FFMPEG = "ffmpeg -v error"
+BOTH = "-i v.mp4 -i s.wav -c:v copy"
+LATE = "-i v.mp4 -itsoffset 0.4 -i s.wav"
+EARLY = "-itsoffset 0.4 -i v.mp4 -i s.wav -c:v copy"
+
+
+@pytest.fixture(scope="module")
+def picture(tmp_path_factory):
+    path = tmp_path_factory.mktemp("picture") / "v.mp4"
+    shell(f"{FFMPEG} -f lavfi -i testsrc=s=32x32:d=2 -c:v libx264 -g 25 -b_strategy 0 {path}")
+    return path
+
+
+@pytest.fixture(autouse=True)
+def parts(picture):
+    shutil.copy(picture, "v.mp4")
+    sf.write("s.wav", NOISE, RATE)
+
+
+def copy(name, path):
+    """Write the first channel as it is. Gives the warnings, and what a replay hears."""
+    warnings = []
+    with open_source(name, warnings.append) as source, Outputs() as outputs:
+        subtype = output_subtype(path, None, source.subtype)
+        with audio_writer(outputs, path, source, subtype, warnings.append) as writer:
+            for block in source.blocks(5000):
+                writer.write(block[:, 0].astype(float))
+            heard = writer.replay and np.concatenate(list(writer.replay()[0]))
+    return warnings, heard
+
+
+def rows(name):
+    lines = Path(name).read_text().splitlines()
+    return [line.replace(" ", "").split(",") for line in lines if line[0] != "#"]
+
+
+def play(path):
+    """When each frame is shown, in seconds of NOISE, by its checksum; and the packets'."""
+    frames = "-map 0:v -fps_mode passthrough -enc_time_base 1/90000 -f framemd5 frames"
+    sound = "-map 0:a:0 -f framecrc stamps -map 0:a:0 -f f64le sound"
+    packets = "-map 0:v -c copy -f framemd5 packets"
+    shell(f"{FFMPEG} -y -copyts -i 'file:{path}' {frames} {sound} {packets}")
+    start = int(rows("stamps")[0][2]) + lag(np.fromfile("sound"))
+    times = {row[5]: int(row[2]) / 90000 - start / RATE for row in rows("frames")}
+    return times, [row[5] for row in rows("packets")]
+
+
+def lag(sound):
+    return correlate(sound, NOISE).argmax() - len(NOISE) + 1
+
+
+def probe(path):
+    arguments = ["-v", "error", "-show_streams", "-show_format", "-show_chapters", "-of", "json"]
+    return json.loads(subprocess.check_output(["ffprobe", *arguments, path]))
+
+
+@pytest.mark.parametrize(
+    ("options", "path"),
+    [
+        (f"{EARLY} -c:a pcm_s24le in.mov", "a%d.mkv"),
+        (f"{EARLY} -c:a aac in.ts", "-x.mov"),
+        (f"{LATE} -qp 0 -c:v libx264 -c:a aac -muxdelay 0 in.ts", "out.mkv"),
+        (f"{BOTH} -c:a aac -output_ts_offset 7 in.mkv", "http:x.mp4"),
+        (f"{LATE} -i s.wav -map 0 -map 1 -map 2 -c:v copy -c:a pcm_s16le in.mov", "out.mov"),
+    ],
+)
+def test_the_sound_is_in_step_with_the_same_picture(options, path):
+    shell(f"{FFMPEG} {options}")
+    name = options.split()[-1]
+    assert not copy(name, path)[0]
+    (before, packets), (after, copied) = play(name), play(path)
+    assert after == pytest.approx(before, abs=0.001)
+    assert len(after) == 50
+    assert copied == packets or name.endswith("ts")  # whose packets are framed in another way
+
+
+def test_opus_pre_skip_is_no_delay():
+    shell(f"{FFMPEG} {BOTH} -c:a libopus -ar 48000 in.mkv")
+    with open_source("in.mkv", pytest.fail) as source:
+        assert source.origin.start() == pytest.approx(0, abs=0.001)  # ffprobe 5 says -0.007
+
+
+def test_frames_that_an_edit_list_hides_are_copied_too():
+    shell(f"{FFMPEG} {BOTH} whole.mp4; {FFMPEG} -ss 0.5 -i whole.mp4 -c copy in.mp4")
+    before, packets = play("in.mp4")
+    assert (len(before), len(packets)) == (37, 50)
+    assert not copy("in.mp4", "out.mov")[0]
+    assert play("out.mov") == (pytest.approx(before, abs=0.001), packets)
+    assert "shows 13 frames that the input's edit list hides" in copy("in.mp4", "out.mkv")[0][0]
+    after, copied = play("out.mkv")
+    assert ({key: after[key] for key in before}, copied) == (
+        pytest.approx(before, abs=0.001),
+        packets,
+    )
+
+
+def test_a_replay_starts_with_the_first_sample_even_from_a_pipe():
+    shell(f"{FFMPEG} {LATE} -c:v copy -c:a flac in.mkv")
+    assert lag(copy(deliver(Path("in.mkv").read_bytes(), "fifo"), "out.mp4")[1]) == 0
+
+
+@pytest.mark.parametrize("path", ["out.mp4", "out.mkv"])
+def test_what_describes_the_picture_is_kept(path):
+    Path("s.srt").write_text("1\n00:00:01,000 --> 00:00:01,500\nhello\n")
+    Path("notes").write_text(
+        ";FFMETADATA1\n[CHAPTER]\nTIMEBASE=1/1000\nSTART=0\nEND=900\ntitle=a\n"
+    )
+    notes = "-metadata creation_time=2020-01-02T03:04:05Z -metadata:s:a language=spa"
+    streams = "-i v.mp4 -i s.wav -i s.srt -i notes -c:v copy -c:a pcm_s24le -c:s mov_text"
+    shell(f"{FFMPEG} {streams} {notes} -timecode 01:02:03:04 in.mov")
+    data = bytearray(Path("in.mov").read_bytes())
+    matrix = data.index(b"tkhd") + 44
+    data[matrix : matrix + 20] = np.array([0, 1 << 16, 0, -1 << 16, 0], ">i4").tobytes()
+    Path("in.mov").write_bytes(data)
+
+    warnings = copy("in.mov", path)[0]
+    found = probe(path)
+    video, audio, subtitles, *_ = found["streams"]
+    if warnings:  # ffmpeg 5 cannot
+        assert [x.split(";")[0] for x in warnings] == ["the MKV file lacks the input's rotation"]
+    else:
+        assert video["side_data_list"][0]["rotation"] == -90
+    assert "01:02:03:04" in video["tags"].values()
+    assert audio["codec_name"] == {"out.mp4": "aac", "out.mkv": "flac"}[path]
+    assert (audio["tags"]["language"], subtitles["codec_type"]) == ("spa", "subtitle")
+    assert found["format"]["tags"]["creation_time"].startswith("2020-01-02T03:04:05")
+    assert [chapter["tags"]["title"] for chapter in found["chapters"]] == ["a"]
+
+
+def test_what_is_lost_is_named():
+    font = "-attach s.wav -metadata:s:t mimetype=font/ttf"
+    shell(f"{FFMPEG} {BOTH} -c:a flac {font} in.mkv")
+    assert "lacks the input's attachments" in copy("in.mkv", "out.mp4")[0][0]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("cp s.wav x", "no picture"),
+        (f"{FFMPEG} {BOTH} -c:v png -r 1 -t 1 -disposition:v attached_pic -f ipod x", "no picture"),
+        (f"{FFMPEG} {BOTH} -c:v prores -f mov x", "MP4 cannot hold the input's prores picture"),
+        (f"{FFMPEG} {BOTH} -c:a aac y.ts; cat y.ts y.ts > x", r"its clock jumps at 1\.9 s"),
+        (f"{FFMPEG} {BOTH} -c:v libx264 -f avi x", "B-frames"),
+    ],
+)
+def test_refusals_come_before_any_enhancing(monkeypatch, line, message):
+    shell(line)
+    before = listing()
+    monkeypatch.setattr("rankdef_cli.job.run", pytest.fail)
+    with pytest.raises(RankdefError, match=message):
+        enhance_file("x", "out.mp4")
+    assert listing() == before
+
+
+def test_a_cameras_original_is_not_replaced_but_our_own_output_is(recording):
+    shell(f"{FFMPEG} -i v.mp4 -i in.wav -c:v copy -ac 1 -c:a pcm_s16le interview.mov")
+    with pytest.warns(RankdefWarning, match="only one usable channel"):
+        enhance_file("interview.mov", "clean.mov", config="fast")
+    assert probe("clean.mov")["streams"][1]["duration_ts"] == len(recording)
+    check_replaceable(["clean.mov"], "interview.mov")
+    for name in ("interview.mov", "v.mp4"):
+        with pytest.raises(ValueError, match="are the arguments swapped"):
+            enhance_file("clean.mov", name)
