@@ -27,7 +27,8 @@ class Entry:
     source: Take
     name: str  # of the output, within the output folder
     fault: str | None = None  # why it must not be run
-    original: str = ""  # what `name` is made from, with the input's extension; empty for a key
+    original: str = ""  # what `name` is made from, with the input's extension...
+    key: str = ""  # ...or else the list's key
     shared: bool = False  # another input in its folder has the same stem
 
 
@@ -133,7 +134,7 @@ def _line_entry(line: str, is_scp: bool) -> Entry:
     if len(paths) > 1 and key not in paths and os.path.splitext(key)[1] and os.path.isfile(key):
         raise ValueError(f"{key} is a file, and not a key; begin the line with the output's name")
     files = tuple(map(_as_file, paths))
-    return Entry(files if len(files) > 1 else files[0], os.path.normpath(f"{key}.wav"))
+    return Entry(files if len(files) > 1 else files[0], os.path.normpath(f"{key}.wav"), key=key)
 
 
 def _paths(text: str) -> list[str]:

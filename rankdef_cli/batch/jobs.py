@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import PurePath
 
 from rankdef_cli.batch.entries import Entry, check_unique
+from rankdef_cli.batch.kaldi import Recording, is_for_kaldi, read_recording
 from rankdef_cli.engine.plan import check_causal, files_read
 from rankdef_cli.errors import RankdefError, Warnings, explain
 from rankdef_cli.io.audio.containers import FORMATS, check_output, extension_of
@@ -30,6 +31,7 @@ class Outcome:
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
     summary: str = ""
+    recording: Recording | None = None  # for --data-dir
 
 
 def plan_jobs(
@@ -84,15 +86,25 @@ def is_finished(job: Job) -> bool:
     )
 
 
+def recalled(job: Job) -> Outcome:
+    """For --data-dir, what an earlier batch made."""
+    try:
+        return Outcome(job.name, recording=read_recording(job))
+    except (RankdefError, OSError) as error:
+        return Outcome(job.name, explain(error))
+
+
 def work(job: Job, settings: Settings) -> Outcome:
     warn = Warnings(settings.strict)
     try:
         os.makedirs(os.path.dirname(job.target), exist_ok=True)
         findings, _ = run_job(job, settings, warn)
+        # Read here, as a shared disk may show a worker's new files to others only later.
+        recording = read_recording(job) if is_for_kaldi(job, settings) else None
     except Exception as error:
         named = isinstance(error, RankdefError) and job.name in str(error)
         return Outcome(job.name, explain(error) if named else f"{job.name}: {explain(error)}")
-    return Outcome(job.name, None, warn.messages, findings.summary())
+    return Outcome(job.name, None, warn.messages, findings.summary(), recording)
 
 
 def died(job: Job) -> Outcome:

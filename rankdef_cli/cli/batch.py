@@ -1,6 +1,7 @@
 """`rankdef batch`."""
 
 import os
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -19,9 +20,12 @@ from rankdef_cli.cli.options import (
     verbose_option,
 )
 from rankdef_cli.errors import RankdefError, SettingsError, require
+from rankdef_cli.settings import Settings
 
 if TYPE_CHECKING:
     from rankdef_cli.batch.entries import Entry
+    from rankdef_cli.batch.jobs import Outcome
+    from rankdef_cli.job import Job
 
 
 def _format(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
@@ -40,7 +44,7 @@ def _format(ctx: click.Context, param: click.Parameter, value: str | None) -> st
     cls=GroupedCommand,
     epilog=examples(
         "rankdef batch takes/ --out-dir clean/",
-        "rankdef batch --list wav.scp --out-dir clean/ --config asr --resume",
+        "rankdef batch --list wav.scp --out-dir clean/ --data-dir data/ --config asr --resume",
         "rankdef batch clips/ --out-dir clean/ --format same",
         "rankdef batch takes/ --out-dir clean/ --scheduler tcp://head:8786",
     ),
@@ -54,6 +58,13 @@ def _format(ctx: click.Context, param: click.Parameter, value: str | None) -> st
     metavar="EXT|same",
     callback=_format,
     help="Write this format, such as flac, mp3 or mov, or each input's own.",
+)
+@option(
+    "Batch",
+    "--data-dir",
+    metavar="FOLDER",
+    type=PATH,
+    help="Write a Kaldi data folder. The outputs are then 16-bit WAV, with --turns.",
 )
 @option(
     "Batch",
@@ -93,6 +104,7 @@ def command(
     paths: tuple[str, ...],
     out_dir: str,
     form: str | None,
+    data_dir: str | None,
     lists: tuple[str, ...],
     jobs: int | None,
     resume: bool,
@@ -107,16 +119,24 @@ def command(
     Each IN is a file, a quoted pattern of a take's files, or a folder, whose tree is mirrored. A
     recording that fails does not stop the rest; the exit status is then 1.
     """
-    from rankdef_cli.batch.cluster import run_on_cluster
+    from rankdef_cli.batch import kaldi
     from rankdef_cli.batch.entries import in_format
-    from rankdef_cli.batch.jobs import SIDE_EXTENSIONS, check_formats, is_finished, plan_jobs
-    from rankdef_cli.batch.local import run_locally
-    from rankdef_cli.io.text.config import load_settings
+    from rankdef_cli.batch.jobs import (
+        SIDE_EXTENSIONS,
+        check_formats,
+        is_finished,
+        plan_jobs,
+        recalled,
+    )
+    from rankdef_cli.engine.plan import files_read
+    from rankdef_cli.io.outputs import Outputs
+    from rankdef_cli.io.text.config import config_path, load_settings
     from rankdef_cli.io.text.geometry import load_geometry
-    from rankdef_cli.parallel import cores
 
-    sides = [side for side in SIDE_EXTENSIONS if options.pop(side)]
+    sides = {side for side in SIDE_EXTENSIONS if options.pop(side)}
     settings = load_settings(config, **options)
+    if data_dir is not None:
+        settings, form, sides = kaldi.for_kaldi(settings, form), ".wav", sides | {"turns"}
     if not paths and not lists:
         raise SettingsError("nothing to enhance; give files, folders or --list")
     # What would fail every job fails once, now.
@@ -127,38 +147,63 @@ def command(
     entries = _entries(paths, lists, out_dir, quiet)
     if form:
         entries = [in_format(entry, form) for entry in entries]
-    planned, failed = plan_jobs(entries, out_dir, sides, settings)
+    if data_dir is not None:
+        entries = [kaldi.listable(entry, out_dir) for entry in entries]
+    planned, outcomes = plan_jobs(entries, out_dir, sorted(sides), settings)
     if form:
         check_formats(planned, settings)
-    todo = [job for job in planned if not (resume and is_finished(job))]
+    skipped = {job for job in planned if resume and is_finished(job)}
+    todo = [job for job in planned if job not in skipped]
+
+    with Outputs() as outputs:
+        folder, passed = None, len(skipped)
+        if data_dir is not None:
+            read = [path for entry in entries for path in files_read(entry.source, settings)]
+            kaldi.check_clear(data_dir, planned, [*read, *lists, config_path(config)])
+            folder = kaldi.DataFolder(outputs, data_dir, kaldi.recording_ids(entries, out_dir))
+            earlier = [recalled(job) for job in planned if job in skipped]
+            outcomes, passed = outcomes + earlier, sum(not each.error for each in earlier)
+        done = 0
+        running = _start(todo, settings, jobs, scheduler)
+        try:
+            with closing(running), progress_bar("file", quiet=quiet, total=len(todo)) as progress:
+                for count, outcome in enumerate(running, 1):
+                    for message in outcome.warnings:
+                        warning(outcome.source, message)
+                    if verbose and not outcome.error:
+                        say(f"{outcome.source}: {outcome.summary}")
+                    outcomes.append(outcome)
+                    done += not outcome.error
+                    progress(count, len(todo))
+        finally:
+            failed = [outcome.error for outcome in outcomes if outcome.error]
+            for error in failed:
+                say(f"failed: {error}")
+        if failed or not quiet:
+            say(f"{done} enhanced, {passed} skipped, {len(failed)} failed")
+        if folder:
+            folder.write([each.recording for each in outcomes if each.recording], _warn)
+    return int(bool(failed))
+
+
+def _warn(message: str) -> None:
+    say(f"warning: {message}")
+
+
+def _start(
+    todo: list["Job"], settings: Settings, jobs: int | None, scheduler: str | None
+) -> Generator["Outcome", None, None]:
+    from rankdef_cli.batch.cluster import run_on_cluster
+    from rankdef_cli.batch.local import run_locally
+    from rankdef_cli.parallel import cores
+
     processes = max(1, min(jobs or cores(), len(todo)))
     settings = replace(
         settings, threads=settings.threads or (1 if scheduler else max(1, cores() // processes))
     )
-    outcomes = (
-        run_on_cluster(todo, settings, scheduler, processes, lambda text: say(f"warning: {text}"))
-        if scheduler
-        else run_locally(todo, settings, processes)
-    )
-
-    done = 0
-    try:
-        with closing(outcomes), progress_bar("file", quiet=quiet, total=len(todo)) as progress:
-            for count, outcome in enumerate(outcomes, 1):
-                for message in outcome.warnings:
-                    warning(outcome.source, message)
-                if outcome.error:
-                    failed.append(outcome)
-                elif verbose:
-                    say(f"{outcome.source}: {outcome.summary}")
-                done += not outcome.error
-                progress(count, len(todo))
-    finally:
-        for outcome in failed:
-            say(f"failed: {outcome.error}")
-    if failed or not quiet:
-        say(f"{done} enhanced, {len(planned) - len(todo)} skipped, {len(failed)} failed")
-    return int(bool(failed))
+    if scheduler:
+        return run_on_cluster(todo, settings, scheduler, processes, _warn)
+    return run_locally(todo, settings, processes)
 
 
 def _entries(

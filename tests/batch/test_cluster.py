@@ -69,11 +69,11 @@ def cluster(recording):
 
 
 def test_a_local_cluster(recording):
-    done = rankdef(
-        "batch", "in.wav", "missing.wav", "--out-dir", "out", "--scheduler", "local", status=1
-    )
+    options = ["--out-dir", "out", "--data-dir", "data", "--scheduler", "local"]
+    done = rankdef("batch", "in.wav", "missing.wav", *options, status=1)
     assert done.stderr.count("\n") == 2
-    assert listing("out") == ["in.wav"]
+    assert listing("out") == ["in.rttm", "in.wav"]
+    assert Path("data/spk2utt").read_text().startswith("in-talker1 in-talker1-0")
 
 
 def test_a_file_that_kills_its_worker_fails_alone_and_bad_luck_is_retried(cluster):

@@ -1,0 +1,142 @@
+"""A Kaldi data folder for the outputs of a batch."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from rankdef_cli.batch.entries import Entry
+from rankdef_cli.errors import RankdefError, SettingsError, Warn
+from rankdef_cli.findings import Turn
+from rankdef_cli.io.audio.containers import extension_of
+from rankdef_cli.io.audio.reading import open_source
+from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
+from rankdef_cli.job import Job
+from rankdef_cli.report.summary import recording_id, write_rttm
+from rankdef_cli.settings import Settings
+
+_FILES = ("wav.scp", "segments", "utt2spk", "spk2utt", "reco2dur", "rttm")
+_SUBTYPE = "PCM_16"  # in WAV, all that Kaldi reads
+# Kaldi refuses a | anywhere in a file's name, and the surrogates are bytes that are not UTF-8.
+_UNLISTABLE = re.compile("[|\n\r\ud800-\udfff]")
+_TURN = re.compile(r"SPEAKER \S+ 1 (\d+\.\d{3}) (\d+\.\d{3}) <NA> <NA> (talker\d+) ")
+
+
+@dataclass(frozen=True)
+class Recording:
+    path: str
+    seconds: float
+    turns: list[Turn]
+
+
+def for_kaldi(settings: Settings, form: str | None) -> Settings:
+    """The settings under which Kaldi can read the outputs."""
+    if settings.live:
+        raise SettingsError("--data-dir cannot be causal, as it needs --turns; use --config asr")
+    if form not in (None, ".wav") or settings.subtype not in (None, _SUBTYPE):
+        raise SettingsError(
+            "Kaldi reads only 16-bit WAV, which --data-dir writes; leave out --format and --subtype"
+        )
+    return replace(settings, subtype=_SUBTYPE)
+
+
+def is_for_kaldi(job: Job, settings: Settings) -> bool:
+    return bool(job.turns) and settings.subtype == _SUBTYPE and extension_of(job.target) == ".wav"
+
+
+def listable(entry: Entry, out_dir: str) -> Entry:
+    """With a fault, if a line of wav.scp cannot name its output."""
+    path = os.path.join(os.path.abspath(out_dir), entry.name)
+    if entry.fault or not _UNLISTABLE.search(path):
+        return entry
+    cause = "wav.scp cannot hold a path with a |, a line break or bytes that are not UTF-8"
+    return replace(entry, fault=f"{path}: {cause}; rename it, or give it a key in a list")
+
+
+def recording_ids(entries: Iterable[Entry], out_dir: str) -> dict[str, str]:
+    """By each output's path. A name that needed no change has the first claim to its id."""
+    wanted = []
+    for entry in (entry for entry in entries if not entry.fault):
+        stem = entry.key or os.path.splitext(entry.name)[0]
+        if entry.key:
+            word = "".join(c if c.isprintable() else "_" for c in stem)
+        else:
+            word = recording_id(re.sub(r"[^\w.+-]", "_", stem.replace(os.sep, "-")) + ".wav")
+        wanted.append((not entry.key, word != stem, entry.name, word))
+    taken, used, ids = {word for *_, word in wanted}, set(), {}
+    for *_, name, word in sorted(wanted):
+        if word in used:
+            word = next(x for n in itertools.count(2) if (x := f"{word}_{n}") not in taken)
+        taken.add(word)
+        used.add(word)
+        ids[os.path.join(os.path.abspath(out_dir), name)] = word
+    return ids
+
+
+def read_recording(job: Job) -> Recording:
+    """From a finished job's output and RTTM, which outlast a batch that is cut short."""
+    remedy = "delete it, and it will be made anew"
+    with open_source(job.target, lambda _: None) as source:
+        seconds = (source.length or 0) / source.rate
+    if source.subtype != _SUBTYPE:
+        raise RankdefError(f"{job.target}: Kaldi cannot read its {source.subtype}; {remedy}")
+    end, turns = _whole_ms(seconds), set()  # a new rate may end the output a sample sooner
+    with open(str(job.turns), encoding="utf-8", errors="replace") as file:
+        for line in file:
+            if not (found := _TURN.match(line)):
+                raise RankdefError(f"{job.turns}: not as --turns wrote it; {remedy}")
+            start, length = float(found[1]), float(found[2])
+            turns.add(Turn(start, min(round(start + length, 3), end), found[3]))
+    return Recording(job.target, seconds, sorted(x for x in turns if x.start < x.stop))
+
+
+def _whole_ms(seconds: float) -> float:
+    return int(round(seconds * 1000, 6)) / 1000
+
+
+def check_clear(folder: str, jobs: Iterable[Job], inputs: Iterable[str]) -> None:
+    """The folder and its files must be none of the `inputs`, and none of the jobs' outputs."""
+    if not folder or is_stream(folder) or os.path.isfile(folder):
+        raise SettingsError(f"{folder}: --data-dir needs a folder; name one, new or not")
+    written = [path for job in jobs for path in (*job.outputs, *job.folders)]
+    check_distinct([*written, folder, *(os.path.join(folder, x) for x in _FILES)], list(inputs))
+
+
+class DataFolder:
+    """Its files are opened before the work, so that a folder that takes none fails early."""
+
+    def __init__(self, outputs: Outputs, folder: str, ids: Mapping[str, str]) -> None:
+        outputs.make_folder(folder)
+        self._folder, self._ids = folder, ids
+        self._files = {name: outputs.open(os.path.join(folder, name)) for name in _FILES}
+
+    def write(self, recordings: Sequence[Recording], warn: Warn) -> None:
+        """Python sorts text as the C locale sorts its UTF-8."""
+        if not recordings:
+            raise RankdefError(f"{self._folder}: not written, as every recording failed")
+        # If no id holds it, no speaker's id starts another's, and both orders of utt2spk agree.
+        joint = "-"
+        while any(f"{joint}talker" in name for name in self._ids.values()):
+            joint += "-"
+        utterances = []
+        for name, recording in sorted({self._ids[x.path]: x for x in recordings}.items()):
+            self._line("wav.scp", name, recording.path)
+            self._line("reco2dur", name, f"{recording.seconds:.7f}".rstrip("0").rstrip("."))
+            turns = [x._replace(talker=name + joint + x.talker) for x in recording.turns]
+            write_rttm(self._files["rttm"], name, turns)
+            if not turns:  # Kaldi wants a segment of every recording
+                warn(f"{recording.path}: no turn was found, so its one segment is all of it")
+                turns = [Turn(0, _whole_ms(recording.seconds), f"{name}{joint}talker1")]
+            for start, stop, speaker in turns:
+                utterance = f"{speaker}-{round(start * 1000):09}-{round(stop * 1000):09}"
+                utterances.append((utterance, speaker, f"{name} {start:.3f} {stop:.3f}"))
+        utterances.sort()
+        for speaker, own in itertools.groupby(utterances, lambda row: row[1]):
+            self._line("spk2utt", speaker, " ".join(row[0] for row in own))
+        for utterance, speaker, span in utterances:
+            self._line("utt2spk", utterance, speaker)
+            self._line("segments", utterance, span)
+
+    def _line(self, file: str, key: str, value: str) -> None:
+        self._files[file].write(f"{key} {value}\n".encode())
