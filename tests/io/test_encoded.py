@@ -26,7 +26,7 @@ from rankdef_cli.io.outputs import Outputs
 
 pytestmark = needs_tools
 RATE = 16000
-VOICE = sf.read(ROOT / "tests/voices/cori.flac", frames=20011)[0]
+VOICE = sf.read(ROOT / "tests/voices/cori.flac", frames=19457)[0]
 SPEECH = 0.8 * VOICE / abs(VOICE).max()
 LIVE = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
 

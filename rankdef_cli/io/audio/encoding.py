@@ -17,7 +17,7 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, Warn
 from rankdef_cli.io.audio.containers import LOSSY, VIDEOS, container_of
-from rankdef_cli.io.audio.ffmpeg import INPUT, complaint_in, program
+from rankdef_cli.io.audio.ffmpeg import INPUT, complaint_in, help_text, program
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.video import Video
 from rankdef_cli.io.audio.wav import quantise
@@ -63,10 +63,11 @@ def ffmpeg_writer(
     if container == "MOV" and not LOSSY[container].takes(rate):
         subtype = subtype or "PCM_16"
     options = ["-c:a", *_codec(container, subtype, rate).split(), "-f", *_MUXERS[container].split()]
+    if container == "M4A" and "movie_timescale" in help_text("-h", "muxer=ipod"):
+        options += ["-movie_timescale", str(rate)]  # or the length is cut to whole milliseconds
     # A video's comment is its owner's, so there the sound is signed.
-    options += (
-        ["-metadata:s:a", f"handler_name={mark}"] if video else ["-metadata", f"comment={mark}"]
-    )
+    flag, tag = ("-metadata:s:a", "handler_name") if video else ("-metadata", "comment")
+    options += [flag, f"{tag}={mark}"]
     target = outputs.share(path)
     with ExitStack() as stack:
         if video:

@@ -61,10 +61,13 @@ def program(name: str) -> str:
 
 def encoders() -> list[str] | None:
     """The names of ffmpeg's audio encoders, or None where there is no ffmpeg."""
-    if not (found := programs()):
-        return None
-    done = subprocess.run([found[0], "-encoders"], stdin=subprocess.DEVNULL, capture_output=True)
-    return re.findall(r"^ A\S* (\w+)", done.stdout.decode(errors="replace"), re.MULTILINE)
+    return re.findall(r"^ A\S* (\w+)", help_text("-encoders"), re.M) if programs() else None
+
+
+def help_text(*topic: str) -> str:
+    command = [program("ffmpeg"), *topic]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
+    return done.stdout.decode(errors="replace")
 
 
 def ffmpeg_source(name: str, path: str, data: ByteReader, stack: ExitStack, warn: Warn) -> Source:
