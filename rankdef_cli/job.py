@@ -13,7 +13,14 @@ from rankdef_cli.engine.plan import check_causal, files_read, make_plan
 from rankdef_cli.errors import SettingsError, Warnings, naming
 from rankdef_cli.findings import Findings
 from rankdef_cli.finish.finisher import Delivery
-from rankdef_cli.io.audio.containers import check_output, output_subtype, wav_subtype
+from rankdef_cli.io.audio.containers import (
+    VIDEOS,
+    check_output,
+    extension_of,
+    output_rate,
+    output_subtype,
+    wav_subtype,
+)
 from rankdef_cli.io.audio.overwrite import check_replaceable
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.retiming import at_rate
@@ -83,10 +90,16 @@ def _watched(source: Source, progress: Progress | None) -> Source:
     return replace(source, read=read)
 
 
+def _check_in_step(source: Source, findings: Findings, warn: Warnings) -> None:
+    """The sound has its reference's timing, and the picture that of the take's first file."""
+    if source.files and (own := source.files[(findings.reference or 1) - 1]) != source.files[0]:
+        warn(f"the sound is timed by {own}, and may not match the picture; give --reference 1")
+
+
 def run_job(
     job: Job, settings: Settings, warn: Warnings, progress: Progress | None = None
 ) -> tuple[Findings, dict[str, Any]]:
-    check_output(job.target, settings.subtype, None, raw=settings.raw_out)
+    check_output(job.target, settings.subtype, settings.rate, raw=settings.raw_out)
     check_causal(settings, split=job.split, turns=job.turns, dump_psd=job.dump_psd, plot=job.plot)
     check_distinct(job.outputs, files_read(job.source, settings))
     check_apart(job.folders, [*job.outputs, *files_read(job.source, settings)])
@@ -102,9 +115,11 @@ def run_job(
         _keeping(opened, job, settings) as source,
         Outputs() as outputs,
     ):
+        if (rate := output_rate(job.target, settings.rate, source.rate, warn)) != source.rate:
+            settings = replace(settings, rate=rate)
         plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
         subtype = output_subtype(job.target, settings.subtype, source.subtype)
-        like, tracks = at_rate(source, settings.rate or source.rate), None
+        like, tracks = at_rate(source, rate), None
         if job.split is not None:
             pcm = wav_subtype(subtype, source.subtype)
             tracks = Tracks(outputs, job.split, like, pcm, warn, force=settings.force)
@@ -118,6 +133,7 @@ def run_job(
             delivery = Delivery(
                 partial(outputs.scratch, job.target),
                 tracks.scratch if tracks else None,
+                write.replay,
                 coarse=subtype in _COARSE,
             )
             with observing(plan, [side for side in (dump, overview) if side]) as observers:
@@ -125,6 +141,8 @@ def run_job(
                 findings = run(heard, plan, write, warn, observers, delivery, keep)
         if tracks:
             tracks.finish()
+        if extension_of(job.target) in VIDEOS:
+            _check_in_step(source, findings, warn)
         if turns_file:
             write_rttm(turns_file, recording_id(job.source), findings.turns)
         if dump and dump_file:

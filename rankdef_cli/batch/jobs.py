@@ -70,7 +70,7 @@ def plan_jobs(
 def check_formats(jobs: list[Job], settings: Settings) -> None:
     """What would fail every output of a format fails once."""
     for target in {extension_of(job.target): job.target for job in jobs}.values():
-        check_output(target, settings.subtype, None)
+        check_output(target, settings.subtype, settings.rate)
 
 
 def is_finished(job: Job) -> bool:

@@ -11,15 +11,17 @@ from rankdef_cli.errors import RankdefError, SettingsError, Warn
 from rankdef_cli.findings import Turn
 from rankdef_cli.io.audio.containers import extension_of
 from rankdef_cli.io.audio.reading import open_source
-from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
+from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream, writing_to
 from rankdef_cli.job import Job
 from rankdef_cli.report.summary import recording_id, write_rttm
 from rankdef_cli.settings import Settings
 
 _FILES = ("wav.scp", "segments", "utt2spk", "spk2utt", "reco2dur", "rttm")
+_TEXT = "text"  # without which lhotse imports nothing
 _SUBTYPE = "PCM_16"  # in WAV, all that Kaldi reads
 # Kaldi refuses a | anywhere in a file's name, and the surrogates are bytes that are not UTF-8.
 _UNLISTABLE = re.compile("[|\n\r\ud800-\udfff]")
+_BARE_ID = re.compile(rb"\S+-[0-9]{9,}-[0-9]{9,}\s*")
 _TURN = re.compile(r"SPEAKER \S+ 1 (\d+\.\d{3}) (\d+\.\d{3}) <NA> <NA> (talker\d+) ")
 
 
@@ -103,13 +105,22 @@ def check_clear(folder: str, jobs: Iterable[Job], inputs: Iterable[str]) -> None
     check_distinct([*written, folder, *(os.path.join(folder, x) for x in _FILES)], list(inputs))
 
 
+def _holds_transcripts(path: str) -> bool:
+    """Whether it is there, and is more than the bare ids that are written here."""
+    if not os.path.isfile(path):
+        return os.path.lexists(path)
+    with writing_to(path), open(path, "rb") as file:
+        return not all(_BARE_ID.fullmatch(line) for line in file)
+
+
 class DataFolder:
     """Its files are opened before the work, so that a folder that takes none fails early."""
 
     def __init__(self, outputs: Outputs, folder: str, ids: Mapping[str, str]) -> None:
         outputs.make_folder(folder)
         self._folder, self._ids = folder, ids
-        self._files = {name: outputs.open(os.path.join(folder, name)) for name in _FILES}
+        names = _FILES if _holds_transcripts(os.path.join(folder, _TEXT)) else (*_FILES, _TEXT)
+        self._files = {name: outputs.open(os.path.join(folder, name)) for name in names}
 
     def write(self, recordings: Sequence[Recording], warn: Warn) -> None:
         """Python sorts text as the C locale sorts its UTF-8."""
@@ -137,6 +148,10 @@ class DataFolder:
         for utterance, speaker, span in utterances:
             self._line("utt2spk", utterance, speaker)
             self._line("segments", utterance, span)
+        if _TEXT in self._files:
+            self._files[_TEXT].writelines(f"{row[0]} \n".encode() for row in utterances)
+        else:
+            warn(f"{os.path.join(self._folder, _TEXT)} stays as it is; check it against segments")
 
     def _line(self, file: str, key: str, value: str) -> None:
         self._files[file].write(f"{key} {value}\n".encode())

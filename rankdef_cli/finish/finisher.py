@@ -28,7 +28,7 @@ from rankdef_cli.finish.rate import Resampler
 from rankdef_cli.finish.spool import Scratch, Spool, Stems, spans
 from rankdef_cli.settings import Settings
 
-_COARSE = 0.8  # dB that a lossy codec, or samples of 8 bits, may add to a peak
+_COARSE = 0.6  # dB that a lossy codec, or samples of 8 bits, may add to a peak
 _ROOM = -1  # among the talkers' numbers: what is mixed back, which every track gets
 
 

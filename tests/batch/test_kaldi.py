@@ -39,6 +39,21 @@ def validated(folder):
     return tables
 
 
+def test_a_text_of_bare_ids_is_written_and_transcripts_stay():
+    def write(name):
+        with Outputs() as outputs:
+            folder = DataFolder(outputs, "data", {"/a": name})
+            folder.write([Recording("/a", 2.0, [Turn(0, 1, "talker1")])], warnings.append)
+        return Path("data/text").read_text()
+
+    warnings = []
+    for name in ("a", "b"):
+        assert (write(name), warnings) == (f"{name}-talker1-000000000-000001000 \n", [])
+    Path("data/text").write_text(said := "b-talker1-000000000-000001000 hello\n")
+    assert write("b") == said
+    assert "text stays as it is" in warnings[0]
+
+
 def test_ids_that_start_one_another_sort_alike():
     names = ["a", "a+", "a-", "a-talker1", "a-talker1-000000500", "a--talker1!", "B", "é", "mute"]
     turns = [Turn(time, time + 0.5, f"talker{n}") for n in (1, 2, 10) for time in (0.1, 9, 10)]
