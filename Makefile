@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint benchmark model clean
+.PHONY: demo test lint benchmark model voiceprints clean
 
 demo: .venv/.core
 	mkdir -p out
@@ -29,6 +29,9 @@ benchmark: .venv/.benchmark
 model: .venv/.train
 	MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 MALLOC_ARENA_MAX=1 \
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m training --work out/training $(ARGS)
+
+voiceprints: .venv/.train
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m training.voiceprints --work out/training $(ARGS)
 
 clean:
 	rm -rf .venv out dist

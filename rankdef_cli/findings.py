@@ -67,6 +67,7 @@ class Talker:
     level_db: float | None  # RMS in the output while they speak, re full scale
     azimuth: float | None  # degrees, with --array
     elevation: float | None
+    channel: int | None = None  # of a microphone of their own
 
     def raised(self, gain: float) -> "Talker":
         level = self.level_db
@@ -117,6 +118,8 @@ class Findings:
     # More talkers are numbered than get a name. These are by those numbers.
     members: dict[str, list[int]] = field(default_factory=dict)  # whose sound each name has
     nearest: list[int] = field(default_factory=list)  # the earlier one that each is most like
+    nearness: dict[tuple[int, int], float] = field(default_factory=dict)  # the lower number first
+    snrs: dict[int, dict[int, float]] = field(default_factory=dict)  # dB, by channel
     directions: dict[int, tuple[float, float]] = field(default_factory=dict)  # azimuth, elevation
 
     def channel(self, number: int) -> ChannelFindings:

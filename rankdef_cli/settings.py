@@ -338,6 +338,10 @@ class Settings:
                 "--noise lies ahead in the stream, which a live run cannot read; "
                 "give --lead-in or --noise-file"
             )
+        if self.live and self.talkers:
+            raise SettingsError(
+                "--talkers is for --split and --turns, which cannot be causal; leave it out"
+            )
         layout = (self.raw_rate, self.raw_channels)
         if (any(layout) or self.raw_format) and not all(layout):
             raise SettingsError("headerless input needs both --raw-rate and --raw-channels")

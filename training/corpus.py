@@ -93,20 +93,23 @@ def _sounds(files: Sequence[Path], work: Path, *, speech: bool) -> Sounds:
     return Sounds(np.load(samples, mmap_mode="r"), np.load(spans))
 
 
+def load_sounds(
+    folders: Sequence[Path], work: Path, *, speech: bool, skip: Sequence[str] = ()
+) -> list[Sounds]:
+    """Those to train and to validate on. Files that match a pattern in `skip` are left."""
+    work.mkdir(parents=True, exist_ok=True)
+    found = [path for folder in folders for path in folder.rglob("*")]
+    files = [x for x in found if x.suffix.lower() in _SUFFIXES and not any(map(x.match, skip))]
+    if len(files) < 2:
+        raise ValueError(f"fewer than two sound files in {', '.join(map(str, folders))}")
+    files.sort(key=lambda path: (zlib.crc32(path.name.encode()), path))
+    held = max(1, len(files) // _HELD_OUT)
+    return [_sounds(some, work, speech=speech) for some in (files[held:], files[:held])]
+
+
 def load(
     speech: Sequence[Path], noise: Sequence[Path], work: Path, *, skip: Sequence[str] = ()
-) -> tuple[Corpus, Corpus]:
-    """The corpora to train and to validate on. Files that match a pattern in `skip` are left."""
-    work.mkdir(parents=True, exist_ok=True)
-    parts = []
-    for folders in (speech, noise):
-        found = [path for folder in folders for path in folder.rglob("*")]
-        files = [x for x in found if x.suffix.lower() in _SUFFIXES and not any(map(x.match, skip))]
-        if len(files) < 2:
-            raise ValueError(f"fewer than two sound files in {', '.join(map(str, folders))}")
-        files.sort(key=lambda path: (zlib.crc32(path.name.encode()), path))
-        held = max(1, len(files) // _HELD_OUT)
-        parts.append(
-            [_sounds(some, work, speech=folders is speech) for some in (files[held:], files[:held])]
-        )
-    return Corpus(parts[0][0], parts[1][0]), Corpus(parts[0][1], parts[1][1])
+) -> list[Corpus]:
+    """The corpora to train and to validate on."""
+    voices = load_sounds(speech, work, speech=True, skip=skip)
+    return list(map(Corpus, voices, load_sounds(noise, work, speech=False, skip=skip)))

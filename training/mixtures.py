@@ -30,7 +30,7 @@ _POOL, _FRESH = 600, 3  # talkers and noises to draw from, and how many are new 
 _EARLY = 0.012  # seconds in which the reflections that are kept fall by a neper
 
 
-def _room(rng: Generator, t60: float, direct_over_tail: float) -> Array:
+def room_response(rng: Generator, t60: float, direct_over_tail: float) -> Array:
     """The response, and the part of it that is wanted. (2, samples)"""
     response = tails(rng, white(rng, 2048 * int(1 + t60 * 6)), t60)
     echoes = rng.integers(10, 500, rng.integers(0, 9))
@@ -57,7 +57,7 @@ def _talkers(corpus: Corpus, number: int) -> Array:
         shape = colour(rng, frequencies, 3, rng.normal(0, 1.2))
         spectrum = fft.rfft(dry) * shape / rms(shape[: len(shape) // 6])
         if t60:
-            room = _room(rng, t60, rng.uniform(-5, 16) - 8 * max(t60 - 0.5, 0))
+            room = room_response(rng, t60, rng.uniform(-5, 16) - 8 * max(t60 - 0.5, 0))
             spectrum = spectrum * fft.rfft(room / np.linalg.norm(room[0]), length)
         spectra += spectrum
     return spectra
@@ -75,7 +75,7 @@ def _noise(corpus: Corpus, number: int) -> Array:
         if rng.random() < 0.35:
             event *= span(rng, length, 0.3)
         if rng.random() < 0.5:
-            room = _room(rng, log_uniform(rng, 0.2, 1.0), rng.uniform(-8, 8))[0]
+            room = room_response(rng, log_uniform(rng, 0.2, 1.0), rng.uniform(-8, 8))[0]
             event = unit(convolved(event, room))
         sound += event * decibels(rng.uniform(-18, 0))
     return np.asarray(fft.rfft(unit(sound)))

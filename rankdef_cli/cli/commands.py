@@ -162,7 +162,8 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
         angles = (
             "" if row["azimuth"] is None else "  {azimuth:7.0f}  {elevation:9.0f}".format(**row)
         )
-        yield f"{row['name']:8}  {row['seconds']:7.1f}  {level:>8}{angles}"
+        own = "" if row["channel"] is None else "  on channel {channel}, in {file}".format(**row)
+        yield f"{row['name']:8}  {row['seconds']:7.1f}  {level:>8}{angles}{own}"
     yield ""
     yield from (f"Warning: {message}." for message in found["warnings"])
     yield from found["advice"]

@@ -80,7 +80,7 @@ class Engine:
             plan, self._buffer, self._noise, self._notes, workers
         )
         self._postfilters = defaultdict[int, Postfilter](lambda: Postfilter(stft, settings))
-        self._diariser = Diariser(stft)
+        self._diariser = Diariser(stft, settings)
         self._listeners = [] if settings.live else [self._diariser.add]
         self.finisher = Finisher(stft, settings, warn, delivery or Delivery())
         if tracks := self.finisher.tracks:
@@ -152,7 +152,7 @@ class Engine:
         check_length(self._buffer.length, self._plan)
         yield from map(self.finisher.process, self._advance())
         yield from map(self.finisher.process, self._behind.result() if self._behind else ())
-        self._diariser.describe(self.findings)
+        self._diariser.describe(self.findings, self._notes.warn)
         self._notes.finish()
         if not self.findings.used:
             self._notes.warn("the recording is digital silence, and so is the output")

@@ -20,7 +20,7 @@ from rankdef_cli.model.activity import centred, frame_shares, turn_holders
 from rankdef_cli.model.fit import Fit
 from rankdef_cli.model.model import Model
 from rankdef_cli.model.renewal import Learned
-from rankdef_cli.model.speakers import Speakers
+from rankdef_cli.model.speakers import Speakers, microphone_snrs
 from rankdef_cli.model.window import Window
 from rankdef_cli.parallel import Workers
 
@@ -34,7 +34,8 @@ class OfflineSchedule:
         self._plan, self._buffer, self._noise = plan, buffer, noise
         self._notes, self._workers = notes, workers
         self._spans, self._learner = Spans(plan, buffer), Learner(plan, notes, workers)
-        self._speakers = Speakers(plan.stft, notes.findings.nearest)
+        findings, count = notes.findings, plan.settings.talkers or 0
+        self._speakers = Speakers(plan.stft, findings.nearest, findings.nearness, count)
         self._talkers = WeakKeyDictionary[Fit, tuple[int, ...]]()  # of each one's places
         self._located: dict[int, float] = {}  # how much of a talker gave their direction
         self._beamformers: dict[int, Beamformer] = {}  # each group's latest
@@ -69,8 +70,13 @@ class OfflineSchedule:
         talkers = self._speakers.assign(fit.model, window.channels, learned.activity)
         self._talkers[fit] = talkers
         for place in np.argsort(-amounts, kind="stable"):
-            if locator and amounts[place] > 2 * self._located.get(talkers[place], -1):
-                self._located[talkers[place]] = amounts[place]
+            if amounts[place] <= 2 * self._located.get(talkers[place], -1):
+                continue
+            self._located[talkers[place]] = amounts[place]
+            numbers = [self._plan.rows[row] for row in window.channels.rows]
+            snrs = microphone_snrs(fit.model, place, window.stft).tolist()
+            self._notes.findings.snrs[talkers[place]] = dict(zip(numbers, snrs, strict=True))
+            if locator:
                 # Only the main place can show that the geometry is wrong, so these do not warn.
                 here = locator.of(list(window.channels.rows))
                 if found := here.locate(

@@ -1,15 +1,22 @@
 """Who speaks when, from the share of the speech band in which a talker's beam holds speech."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import combinations
 
 import numpy as np
 
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.smoothing import runs, smooth
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.wiener import direct_gain
+from rankdef_cli.errors import Warn
 from rankdef_cli.filters.block import Block, Filtered
+from rankdef_cli.filters.people import Person, join_people, own_channels
 from rankdef_cli.findings import Findings, Talker, Turn
+from rankdef_cli.network.voiceprint import Voiceprint
+from rankdef_cli.settings import Settings
 
 _BAND = (150.0, 4000.0)  # Hz
 _CHANCE = 3.0  # times the noise of the pauses, which chance alone seldom reaches
@@ -20,6 +27,7 @@ _SURE = 0.1  # any more would only put off the turn's end
 _SMOOTHING = 0.1  # of the presence, which it delays by as much
 _BREATH = 0.7  # the longest pause within a turn
 _SHORTEST = 0.15  # of a turn
+_ENOUGH = 15.0  # of a voice, for its print
 
 
 @dataclass
@@ -29,16 +37,18 @@ class _Heard:
     frame: int = 0  # ...and the frame after it
     frames: int = 0  # in which they speak
     log_energy: float = -np.inf  # of those; a sum of squares could overflow
+    voice: Voiceprint = field(default_factory=Voiceprint)
 
 
 class Diariser:
     """Follows every talker who has a number. Those who never take a turn are left unnamed."""
 
-    def __init__(self, stft: Stft) -> None:
-        self._stft = stft
+    def __init__(self, stft: Stft, settings: Settings) -> None:
+        self._stft, self._settings = stft, settings
         self._band = slice(*np.searchsorted(stft.frequencies, _BAND))
         self._to_mean_square = (stft.density_scale * stft.rate / stft.size).astype(np.float32)
         self._heard: dict[int, _Heard] = {}
+        self._together = defaultdict[tuple[int, int], float](float)
 
     def add(self, block: Block, filtered: Filtered) -> None:
         stft, band, estimates = self._stft, self._band, filtered.estimates
@@ -46,6 +56,7 @@ class Diariser:
         speech = np.minimum(estimates.speech_psd[band], power(estimates.beam[band]))
         alpha, powers = float(np.exp(-1 / (_SMOOTHING * stft.frame_rate))), power(filtered.output)
         voiced = block.voices.frames > _VOICED if block.voices else True
+        speaks: dict[int, Array] = {}  # in each frame, unsmoothed
         for talker in block.present:
             heard = self._heard.setdefault(talker, _Heard())
             places = [place for place in filtered.weights if block.talkers[place] == talker]
@@ -53,8 +64,8 @@ class Diariser:
             noise = _CHANCE * block.beamformer.noise_psds[places, band, None].mean(0)
             clear = direct_gain(speech, estimates.residual_psd[band] + noise, floor=0)
             last = heard.presence if heard.frame == block.first else 0.0
-            cells = np.square(held[band] * clear * clear) * held[band]
-            presence = smooth(np.minimum(cells.mean(0), _SURE) * voiced, alpha, last)
+            now = (np.square(held[band] * clear * clear) * held[band]).mean(0) * voiced
+            presence = smooth(np.minimum(now, _SURE), alpha, last)
             heard.presence, heard.frame = float(presence[-1]), block.first + len(presence)
             speaking = presence > _SPEAKING
             for start, stop in runs(speaking):
@@ -66,34 +77,59 @@ class Diariser:
                 level = np.log(energy) + 2 * np.log(block.channels.scale)
                 heard.log_energy = float(np.logaddexp(heard.log_energy, level))
                 heard.frames += int(speaking.sum())
+            speaks[talker] = now > _SPEAKING
+            if self._settings.model == "learned" and heard.voice.seconds < _ENOUGH:
+                heard.voice += self._voiceprint(powers, held, speaks[talker])
+        for one, other in combinations(speaks, 2):
+            self._together[one, other] += (speaks[one] & speaks[other]).sum() / stft.frame_rate
 
-    def describe(self, findings: Findings) -> None:
+    def _voiceprint(self, powers: Array, held: Array, speaks: Array) -> Voiceprint:
+        """From the frames in which they speak, as far as those are theirs alone."""
+        if not speaks.any():
+            return Voiceprint()
+        first, last = np.flatnonzero(speaks)[[0, -1]]
+        powers, held, speaks = (x[..., first : last + 1] for x in (powers, held, speaks))
+        alone = (own := powers * held).sum(0) / (powers.sum(0) + TINY)
+        return Voiceprint.of(own, speaks * alone**2, self._stft)
+
+    def describe(self, findings: Findings, warn: Warn) -> None:
         """Name the talkers in order of first speech."""
-        seconds = findings.samples / self._stft.rate
+        seconds, count = findings.samples / self._stft.rate, self._settings.talkers
         turns = {talker: _turns(heard.spans, seconds) for talker, heard in self._heard.items()}
-        named = sorted((talker for talker in turns if turns[talker]), key=turns.__getitem__)
+        speaking = sorted((talker for talker in turns if turns[talker]), key=turns.__getitem__)
+        people = [Person({x: turns[x]}, self._heard[x].voice) for x in speaking]
+        people = join_people(people, findings.nearness, self._together, count)
         # When in doubt, keep it: sound that never amounts to a turn still needs a track.
-        named = named or sorted(turns)[:1]
+        people = people or [Person({talker: []}, Voiceprint()) for talker in sorted(turns)[:1]]
+        if count and len(people) < count:
+            warn(f"--talkers is {count}, but only {len(people)} can be told apart by their places")
+        owners = {talker: person for person in people for talker in person.turns}
 
-        def owner(talker: int) -> int:
-            while talker and talker not in named:
+        def owner(talker: int) -> Person:
+            while talker and talker not in owners:
                 talker = findings.nearest[talker]
-            return talker if talker in named else named[0]
+            return owners.get(talker, people[0])
 
-        for number, talker in enumerate(named, 1):
-            name, heard = f"talker{number}", self._heard[talker]
-            level = (heard.log_energy - np.log(max(heard.frames, 1))) * 10 / np.log(10)
+        mains = [max(person.turns, key=lambda x: self._heard[x].frames) for person in people]
+        channels = own_channels([findings.snrs.get(talker, {}) for talker in mains])
+        for number, (person, main, channel) in enumerate(zip(people, mains, channels, strict=True)):
+            name, heard = f"talker{number + 1}", [self._heard[talker] for talker in person.turns]
+            spans = _turns([span for one in heard for span in one.spans], seconds)
+            spoken = round(sum((stop - start for start, stop in spans), 0.0), 3)
+            azimuth, elevation = findings.directions.get(main, (None, None))
             findings.talkers.append(
-                Talker(
-                    name,
-                    round(sum((stop - start for start, stop in turns[talker]), 0.0), 3),
-                    round(float(level), 1) if heard.frames else None,
-                    *findings.directions.get(talker, (None, None)),
-                )
+                Talker(name, spoken, _level(heard), azimuth, elevation, channel)
             )
-            findings.members[name] = [other for other in sorted(turns) if owner(other) == talker]
-            findings.turns += [Turn(start, stop, name) for start, stop in turns[talker]]
+            findings.members[name] = [other for other in sorted(turns) if owner(other) is person]
+            findings.turns += [Turn(start, stop, name) for start, stop in spans]
         findings.turns.sort()
+
+
+def _level(heard: list[_Heard]) -> float | None:
+    if not (frames := sum(one.frames for one in heard)):
+        return None
+    log_energy = np.logaddexp.reduce([one.log_energy for one in heard])
+    return round(float((log_energy - np.log(frames)) * 10 / np.log(10)), 1)
 
 
 def _extend(spans: list[tuple[float, float]], start: float, stop: float) -> None:

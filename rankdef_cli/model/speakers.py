@@ -14,6 +14,7 @@ from rankdef_cli.model.places import SYLLABLE
 from rankdef_cli.settings import MOST_TALKERS
 
 _BAND, _BINS = (500.0, 6000.0), 128  # Hz, and the bins in it that places are compared by
+_LOW = 2000.0  # Hz, under which places a step apart are still alike
 _LOADING = 1e-3  # of Γ, whose weakest directions differ from one Model to the next
 # The likeness of two steering vectors, from 0 by chance to 1.
 _LINKED = 0.22  # that joins two places of one Model
@@ -40,6 +41,9 @@ class Speakers:
 
     stft: Stft
     nearest: list[int] = field(default_factory=list)  # of each: the one before that it is most like
+    # Of each pair, the lower number first: how alike their nearest places are in the low band.
+    nearness: dict[tuple[int, int], float] = field(default_factory=dict)
+    wanted: int = 0  # talkers that the user says there are
     _places: list[_Place] = field(default_factory=list)
 
     def assign(self, model: Model, channels: ChannelMap, activity: Array) -> tuple[int, ...]:
@@ -74,6 +78,17 @@ class Speakers:
                 own[place] = len(self.nearest)
                 self.nearest.append(likest)
 
+        clear = sure & (peaks >= _FAINT * peaks.max())
+        for _ in range(self.wanted - len(self.nearest)):
+            self._part(own, likeness[:, len(known) :], clear)
+
+        low = slice(np.searchsorted(frequencies[bins], _LOW))
+        others = [_Place(-1, x.rows, x.steering[low]) for x in (*known, *new)]
+        near = _likeness(steering[:, low], coherence[low], gains, channels.rows, others)
+        for place, other in np.argwhere(np.outer(sure, np.r_[np.ones(len(known), bool), sure])):
+            one, two = sorted((int(own[place]), int(talkers[other])))
+            self.nearness[one, two] = max(self.nearness.get((one, two), 0), near[place, other])
+
         outdated = np.asarray((likeness[sure, : len(known)] > _SAME).any(0))
         places = [place for place, old in zip(known, outdated, strict=True) if not old]
         places += [
@@ -85,6 +100,22 @@ class Speakers:
             for place in [one for one in places if one.talker == talker][-_MOST_PLACES:]
         ]
         return tuple(own.tolist())
+
+    def _part(self, own: Array, likeness: Array, clear: Array) -> None:
+        """Make two of the talker whose `clear` places are least alike, if they differ at all."""
+        pairs = np.triu((own[:, None] == own) & np.outer(clear, clear), 1)
+        kept, other = np.unravel_index(np.where(pairs, likeness, 1).argmin(), pairs.shape)
+        if pairs[kept, other] and likeness[kept, other] < _SAME:
+            talker = int(own[kept])
+            own[(own == talker) & (likeness[other] > likeness[kept])] = len(self.nearest)
+            self.nearest.append(talker)
+
+
+def microphone_snrs(model: Model, place: int, stft: Stft) -> Array:
+    """The dB by which each microphone hears a place over its own noise, but for one constant."""
+    band = slice(*np.searchsorted(stft.frequencies, (_BAND[0], min(_BAND[1], 0.45 * stft.rate))))
+    noises = np.einsum("bii->bi", model.noise_covariance[band]).real + TINY
+    return np.asarray(10 * np.log10(power(model.steering[place, band]) / noises + TINY).mean(0))
 
 
 def _talk_at_once(activity: Array, stft: Stft) -> Array:

@@ -18,7 +18,7 @@ from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.outputs import Outputs, check_distinct
 from rankdef_cli.report.plot import Overview, check_plot_name
 from rankdef_cli.report.psds import observing
-from rankdef_cli.report.summary import FORMAT_VERSION, describe_input
+from rankdef_cli.report.summary import FORMAT_VERSION, describe_input, describe_talkers
 from rankdef_cli.settings import Settings
 
 _FULL_SCALE = 0.999
@@ -88,7 +88,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
         "channels": channels,
         "groups": findings.groups,
         "missing_speech": [asdict(stretch) for stretch in findings.missing_speech],
-        "talkers": [asdict(talker) for talker in findings.talkers],
+        "talkers": describe_talkers(source, findings),
         "reference": findings.reference,
         "lead_in": findings.lead_in or 0.0,
         "noise_source": findings.noise_source,

@@ -29,6 +29,11 @@ def describe_input(source: Source, findings: Findings) -> dict[str, Any]:
     }
 
 
+def describe_talkers(source: Source, findings: Findings) -> list[dict[str, Any]]:
+    files = source.files or (source.name,) * source.channels
+    return [asdict(x) | {"file": x.channel and files[x.channel - 1]} for x in findings.talkers]
+
+
 def build_report(
     source: Source, target: str, settings: Settings, findings: Findings, warnings: list[str]
 ) -> dict[str, Any]:
@@ -55,7 +60,7 @@ def build_report(
             "reference": findings.reference,
             "noise_source": findings.noise_source,
             "lead_in": findings.lead_in,
-            "talkers": [asdict(talker) for talker in findings.talkers],
+            "talkers": describe_talkers(source, findings),
             "models": [asdict(model) for model in findings.models],
         },
         "finished": findings.finished and asdict(findings.finished),

@@ -60,3 +60,16 @@ def test_the_talkers_are_bounded():
     roster, rng = Speakers(STFT), np.random.default_rng(0)
     found = {x for _ in range(9) for x in assign(roster, gaussian(rng, 5, 353, 4))}
     assert found == set(range(MOST_TALKERS))
+
+
+def test_like_places_are_parted_to_reach_the_count_that_was_given():
+    steering = towards(line(4), 80, 82, 91)
+    assert assign(Speakers(STFT), steering) == (0, 0, 0)
+    assert assign(Speakers(STFT, wanted=2), steering) == (0, 0, 1)
+    assert assign(Speakers(STFT, wanted=3), steering) == (0, 0, 1)
+
+
+def test_neighbours_are_nearer_than_those_across_the_room():
+    roster = Speakers(STFT)
+    assert assign(roster, towards(line(4), 75, 97, 170)) == (0, 1, 2)
+    assert roster.nearness[0, 1] > 0.2 > 0.03 > roster.nearness[0, 2]

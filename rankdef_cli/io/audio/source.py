@@ -38,6 +38,7 @@ class Source:
     read: Callable[[int], Array]
     # WAV chunks for the output. Those that follow the samples on a pipe join at the end.
     metadata: Mapping[bytes, bytes] = field(default_factory=dict)
+    files: tuple[str, ...] = ()  # that each channel is from, if it is made of several
     uneven: bool = False  # it is made of files of different lengths
     piped: bool = False  # it may be arriving in real time, and cannot be read again
     origin: Origin | None = None  # of a take in several files, that of the first

@@ -93,5 +93,6 @@ def side_by_side(name: str, parts: list[Source], *, checked: bool) -> Source:
         max(lengths) if known else None,
         read,
         ChainMap(*(cast(dict[bytes, bytes], part.metadata) for part in parts)),
+        files=tuple(part.name for part in parts for _ in range(part.channels)),
         uneven=checked and known and max(lengths) - min(lengths) > _ROUNDING * rate,
     )
