@@ -114,6 +114,7 @@ class Findings:
     samples: int = 0
     talkers: list[Talker] = field(default_factory=list)  # in order of first speech
     turns: list[Turn] = field(default_factory=list)
+    voiced: list[tuple[float, float]] = field(default_factory=list)  # surely, for --level
     finished: Finished | None = None
     # More talkers are numbered than get a name. These are by those numbers.
     members: dict[str, list[int]] = field(default_factory=dict)  # whose sound each name has

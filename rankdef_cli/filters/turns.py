@@ -1,6 +1,7 @@
 """Who speaks when, from the share of the speech band in which a talker's beam holds speech."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import combinations
 
@@ -21,11 +22,13 @@ from rankdef_cli.settings import Settings
 _BAND = (150.0, 4000.0)  # Hz
 _CHANCE = 3.0  # times the noise of the pauses, which chance alone seldom reaches
 _VOICED = 0.5  # the probability of a voice, without which a frame is in no turn
+_SURELY_VOICED = 0.8  # which what is left of a crowd seldom reaches
 _SPEAKING = 0.013  # the presence at which a talker speaks
 _SURE = 0.1  # any more would only put off the turn's end
 # Seconds.
 _SMOOTHING = 0.1  # of the presence, which it delays by as much
 _BREATH = 0.7  # the longest pause within a turn
+_SYLLABLE_GAP = 0.4  # the longest within a phrase
 _SHORTEST = 0.15  # of a turn
 _ENOUGH = 15.0  # of a voice, for its print
 
@@ -48,6 +51,7 @@ class Diariser:
         self._band = slice(*np.searchsorted(stft.frequencies, _BAND))
         self._to_mean_square = (stft.density_scale * stft.rate / stft.size).astype(np.float32)
         self._heard: dict[int, _Heard] = {}
+        self._voiced: list[tuple[float, float]] = []
         self._together = defaultdict[tuple[int, int], float](float)
 
     def add(self, block: Block, filtered: Filtered) -> None:
@@ -68,10 +72,8 @@ class Diariser:
             presence = smooth(np.minimum(now, _SURE), alpha, last)
             heard.presence, heard.frame = float(presence[-1]), block.first + len(presence)
             speaking = presence > _SPEAKING
-            for start, stop in runs(speaking):
-                if speaking[start]:
-                    times = stft.centres(block.first + np.array([start, stop]) - 0.5) - _SMOOTHING
-                    _extend(heard.spans, *times.tolist())
+            for start, stop in self._spans(speaking, block):
+                _extend(heard.spans, start - _SMOOTHING, stop - _SMOOTHING, _BREATH)
             if speaking.any():
                 energy = float(self._to_mean_square @ (powers * held) @ speaking) + TINY
                 level = np.log(energy) + 2 * np.log(block.channels.scale)
@@ -80,8 +82,23 @@ class Diariser:
             speaks[talker] = now > _SPEAKING
             if self._settings.model == "learned" and heard.voice.seconds < _ENOUGH:
                 heard.voice += self._voiceprint(powers, held, speaks[talker])
+        if self._settings.level:
+            self._note_voice(block)
         for one, other in combinations(speaks, 2):
             self._together[one, other] += (speaks[one] & speaks[other]).sum() / stft.frame_rate
+
+    def _note_voice(self, block: Block) -> None:
+        """Without a network, as in `paper`, the turns alone must do."""
+        sure = np.full(len(block.holders), self._settings.model == "geometry")
+        sure = block.voices.frames > _SURELY_VOICED if block.voices else sure
+        for start, stop in self._spans(sure, block):
+            _extend(self._voiced, start, stop, _SYLLABLE_GAP)
+
+    def _spans(self, frames: Array, block: Block) -> Iterator[list[float]]:
+        """In seconds, the runs of a mask over the Block's frames."""
+        for run in runs(frames):
+            if frames[run[0]]:
+                yield self._stft.centres(block.first + np.array(run) - 0.5).tolist()
 
     def _voiceprint(self, powers: Array, held: Array, speaks: Array) -> Voiceprint:
         """From the frames in which they speak, as far as those are theirs alone."""
@@ -101,7 +118,7 @@ class Diariser:
         people = join_people(people, findings.nearness, self._together, count)
         # When in doubt, keep it: sound that never amounts to a turn still needs a track.
         people = people or [Person({talker: []}, Voiceprint()) for talker in sorted(turns)[:1]]
-        if count and len(people) < count:
+        if count and 0 < len(people) < count:
             warn(f"--talkers is {count}, but only {len(people)} can be told apart by their places")
         owners = {talker: person for person in people for talker in person.turns}
 
@@ -123,6 +140,7 @@ class Diariser:
             findings.members[name] = [other for other in sorted(turns) if owner(other) is person]
             findings.turns += [Turn(start, stop, name) for start, stop in spans]
         findings.turns.sort()
+        findings.voiced = self._voiced
 
 
 def _level(heard: list[_Heard]) -> float | None:
@@ -132,8 +150,8 @@ def _level(heard: list[_Heard]) -> float | None:
     return round(float((log_energy - np.log(frames)) * 10 / np.log(10)), 1)
 
 
-def _extend(spans: list[tuple[float, float]], start: float, stop: float) -> None:
-    if spans and spans[-1][0] <= start < spans[-1][1] + _BREATH:
+def _extend(spans: list[tuple[float, float]], start: float, stop: float, gap: float) -> None:
+    if spans and spans[-1][0] <= start < spans[-1][1] + gap:
         start, stop = spans[-1][0], max(spans.pop()[1], stop)
     spans.append((start, stop))
 
@@ -142,7 +160,7 @@ def _turns(spans: list[tuple[float, float]], seconds: float) -> list[tuple[float
     """In whole milliseconds within the recording. Spans from two groups can be out of order."""
     joined: list[tuple[float, float]] = []
     for span in sorted(spans):
-        _extend(joined, *span)
+        _extend(joined, *span, _BREATH)
     end = np.floor(seconds * 1000) / 1000
     inside = np.clip(np.round(joined, 3), 0, end).tolist()
     return [(start + 0.0, stop) for start, stop in inside if stop - start >= _SHORTEST]

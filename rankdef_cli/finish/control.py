@@ -13,9 +13,13 @@ from rankdef_cli.network.features import grid_for
 from rankdef_cli.network.layers import Network
 
 _VOICED = 0.5  # the probability of a voice, without which the gain learns nothing
+_MOST_MADE_UP = 5.0  # dB
+_MOST_OVER = 2.0  # LU over the target, for a loud talker who follows a quiet one
 # Seconds.
-_SLOW, _FAST = 8.0, 1.5  # of voice that are remembered: for the loudness, and for levelling
+_SLOW, _FAST = 7.0, 1.5  # of voice that are remembered: for the loudness, and for levelling
+_LIMITING = 2.0  # over which the limiter's loss is averaged
 _RISE, _FALL = 0.3, 0.04  # the gain's time constants
+_GAP = 0.25  # without a voice, which still count as speech, as they do for a meter
 _PAUSE = 0.5  # without a voice, after which levelling lets go
 
 
@@ -29,9 +33,10 @@ class GainControl:
         weighting = power(k_response(stft.frequencies, stft.rate)) * stft.density_scale
         self._weighting = weighting * stft.rate / stft.size
         self._unheard, self._unit = np.zeros(stft.history), 0.0
-        self._voiced = np.zeros(0)  # the loudness of the latest frames with a voice
+        self._voiced = np.zeros(0)  # the loudness of the latest frames of speech
         self._mean, self._frames = 0.0, 0  # of all such frames
-        self._quiet = 0.0  # seconds since the last
+        self._quiet = math.inf  # seconds since the last voice
+        self._limited = np.zeros(2)  # the recent energy of speech, before the limiter and after
         self.gain = 0.0  # dB
 
     @property
@@ -48,6 +53,17 @@ class GainControl:
         gains = np.linspace(before, self.gain, len(samples) + 1)[1:]
         return np.asarray(samples * 10 ** (gains / 20))
 
+    @property
+    def made_up(self) -> float:
+        """The dB that are added for what the limiter takes."""
+        before, after = self._limited
+        return float(np.clip(10 * math.log10(before / after), 0, _MOST_MADE_UP)) if after else 0.0
+
+    def note_limiting(self, before: Array, after: Array, seconds: float) -> None:
+        if self._target is not None and self._quiet < _GAP:
+            self._limited *= math.exp(-seconds / _LIMITING)
+            self._limited += before @ before, after @ after
+
     def _listen(self, samples: Array) -> None:
         stft, unheard = self._stft, np.concatenate([self._unheard, samples])
         frames = stft.count(len(unheard)) // self._stride * self._stride
@@ -57,10 +73,10 @@ class GainControl:
         spectra = stft.analyse(unheard[None, : frames * stft.hop + stft.history] / self._unit)
         powers = power(spectra[..., 0]).clip(0, 1e30)
         energies = self._weighting @ powers
-        voiced = (self._network.voice(powers) > _VOICED) & (energies > 0)
+        voiced = self._network.voice(powers) > _VOICED
         self._quiet = 0.0 if voiced.any() else self._quiet + frames / stft.frame_rate
-        if voiced.any():
-            levels = 10 * np.log10(energies[voiced]) + 20 * math.log10(self._unit) + OFFSET
+        if self._quiet < _GAP and energies.any():
+            levels = 10 * np.log10(energies[energies > 0]) + 20 * math.log10(self._unit) + OFFSET
             self._voiced = np.r_[self._voiced, levels][-stft.frames_in(_SLOW) :]
             weights = np.r_[self._frames, np.ones(len(levels))]
             self._mean = mean_level(
@@ -71,9 +87,9 @@ class GainControl:
     def _wanted(self) -> float:
         if not self._frames:
             return 0.0
-        target = self._mean if self._target is None else self._target
+        target = self._mean if self._target is None else self._target + self.made_up
         if not self._level:
-            return target - self._recent(_SLOW)
+            return target - max(self._recent(_SLOW), self._recent(_FAST) - _MOST_OVER)
         levelling = min(self._mean - self._recent(_FAST), MOST_RAISED * (self._quiet < _PAUSE))
         return target - self._mean + levelling
 

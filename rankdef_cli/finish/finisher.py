@@ -83,8 +83,12 @@ class Finisher:
         samples = samples / self._delivery.full_scale
         if self._live:
             control, limiter = self._live
-            limiter.ceiling = self._ceiling(self._delivery.replay)
-            samples = limiter(self._resampler(control(samples), last=last), last=last)
+            limiter.ceiling, limiter.made_up = self._ceiling(self._delivery.replay), control.made_up
+            raised, seconds = (
+                self._resampler(control(samples), last=last),
+                len(samples) / self._rate,
+            )
+            control.note_limiting(raised, samples := limiter(raised, last=last), seconds)
         else:
             samples = self._resampler(samples, last=last)
         self._meter.add(samples)

@@ -1,11 +1,11 @@
 """Gains that make every talker as loud as the recording's speech is on average.
 
 Each talker has a gain of their own, for their own part of the sound, so two who speak at once are
-both levelled. It follows their loudness within their turns alone. Between turns the gain is that
-of the loudest talker, so no pause is raised.
+both levelled. It follows their loudness within their turns, and upward only where a voice is surely
+heard. Between turns the gain is that of the loudest talker, so no pause is raised.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -47,13 +47,19 @@ class Gains:
 def level_gains(stems: Stems, findings: Findings, rate: int) -> Gains:
     step = round(_STEP * rate)
     count, talkers = -(-findings.samples // step), dict[str, _Talker]()
+
+    def within(times: Iterable[tuple[float, float]]) -> Array:
+        steps = np.zeros(count, bool)
+        for start, stop in times:
+            steps[max(int(start * rate / step), 0) : int(stop * rate / step) + 1] = True
+        return steps
+
+    voiced = _widened(within(findings.voiced))
     for name, members in findings.members.items():
-        speaks = np.zeros(count, bool)
-        for start, stop, _ in (turn for turn in findings.turns if turn.talker == name):
-            speaks[int(start * rate / step) : int(stop * rate / step) + 1] = True
+        speaks = within(turn[:2] for turn in findings.turns if turn.talker == name)
         levels = _levels(partial(stems.read, members), speaks, rate, step)
         if np.isfinite(levels).any():
-            talkers[name] = _Talker.of(levels, speaks)
+            talkers[name] = _Talker.of(levels, speaks, voiced)
     if not talkers:
         return Gains(step, {}, np.zeros(count), {})
     target = mean_level(*np.array([(x.level, x.seconds) for x in talkers.values()]).T)
@@ -89,7 +95,7 @@ class _Talker:
     fading: Array  # dB by which they are under that around each step
 
     @classmethod
-    def of(cls, levels: Array, speaks: Array) -> "_Talker":
+    def of(cls, levels: Array, speaks: Array, voiced: Array) -> "_Talker":
         top, window = float(levels.max()), np.hanning(_PHRASE // _STEP // 2 * 2 + 1).astype("f4")
         powers, counted = 10 ** ((levels - top) / 10), np.isfinite(levels)
         for _ in range(2):
@@ -97,10 +103,15 @@ class _Talker:
             around = _convolved(powers * counted, window) / (heard + 1e-9) + 1e-20
             counted &= powers > around * 10 ** (-_GAP / 10)
         mean = float(powers[counted].mean())
-        fading = np.minimum(10 * np.log10(mean / around), _MOST_FOLLOWED)
+        fading = np.minimum(10 * np.log10(mean / around), _MOST_FOLLOWED * voiced)
         fading *= np.minimum(heard * _STEP / _SURE, 1)
-        widened = _convolved(speaks, np.ones(round(_RAMP / _STEP), bool))
-        return cls(widened, powers, float(counted.sum()) * _STEP, top + 10 * np.log10(mean), fading)
+        return cls(
+            _widened(speaks),
+            powers,
+            float(counted.sum()) * _STEP,
+            top + 10 * np.log10(mean),
+            fading,
+        )
 
     def usual_gain(self, target: float) -> float:
         return min(target - self.level, MOST_RAISED * min(self.seconds / _SURE, 1))
@@ -111,6 +122,11 @@ class _Talker:
 
 def _convolved(values: Array, window: Array) -> Array:
     return np.convolve(values, window)[len(window) // 2 :][: len(values)]
+
+
+def _widened(steps: Array) -> Array:
+    """By the room that a ramp needs."""
+    return _convolved(steps, np.ones(round(_RAMP / _STEP), bool))
 
 
 def _ramped(gains: Array) -> Array:

@@ -10,16 +10,17 @@ from rankdef_cli.finish.meter import REACH, true_peaks
 
 _ATTACK = 0.003  # seconds, at least
 _RELEASE = 80.0  # dB a second; faster would follow the pitch periods of a deep voice
+_HASTE = 7.0  # dB made up, with which it is ten times as fast
 
 
 class Limiter:
     """It leaves the samples as they are, but for those around a peak over the `ceiling`."""
 
-    def __init__(self, rate: int, ceiling: float, haste: float = 1.0) -> None:
-        """With more `haste` it lets go sooner, which keeps more loudness and distorts more."""
+    def __init__(self, rate: int, ceiling: float, made_up: float = 0.0) -> None:
+        """The more dB are `made_up` for it, the sooner it lets go, which keeps more loudness."""
         self.ceiling, self.most = ceiling, 0.0  # in dBTP, and the most dB taken off so far
         self._width = 1 << int(_ATTACK * rate).bit_length()
-        self._release = haste * _RELEASE / rate
+        self._rate, self.made_up = rate, made_up
         self.latency = REACH + self._width - 1
         # Silence goes first, in which the gain can sink for a peak at the very start.
         self._held, self._early = np.zeros(REACH + self._width), self._width
@@ -39,7 +40,8 @@ class Limiter:
         if peaks.max() <= 1 and not self._reductions.any():
             return samples
         ahead = sliding(np.maximum, np.maximum(peaks, 1), self._width)
-        fallen = self._release * np.arange(1, len(samples) + 1)
+        release = _RELEASE * 10 ** (self.made_up / _HASTE) / self._rate
+        fallen = release * np.arange(1, len(samples) + 1)
         highest = np.maximum.accumulate(20 * np.log10(ahead) + fallen)
         reductions = np.r_[self._reductions, np.maximum(highest, self._reductions[-1]) - fallen]
         self._reductions, self.most = (

@@ -61,7 +61,7 @@ class Normaliser:
         return done
 
     def _limited(self, plain: float, made_up: float) -> tuple[Limiter, Iterator[Array]]:
-        limiter = Limiter(self.meter.rate, self.ceiling, haste=10 ** (made_up / 7))
+        limiter = Limiter(self.meter.rate, self.ceiling, made_up)
         gain = 10 ** ((plain + made_up) / 20)
         return limiter, limiter.over(block * gain for block in self.sound.blocks())
 
