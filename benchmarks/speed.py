@@ -4,7 +4,7 @@
 
 The recordings are a talker and two changing noises in a simulated room, or scenes.py's meeting.
 Once the folder's speech runs out it is used again at another speed, so that no sample repeats.
-Only `length` and `hour` play one meeting over and over.
+Only `length`, `hour` and `finish` play one meeting over and over.
 """
 
 import argparse
@@ -142,6 +142,22 @@ class Bench:
         seconds, memory = self.measure(ENHANCE, self.meeting(120, 30), 1)
         print(f"An hour's meeting: {seconds:.0f} s, {memory:.0f} MB")
 
+    def finish(self):
+        print_row("case", "time ratio", "MB, 2 min", "MB, an hour", "memory ratio", header=True)
+        podcast, times = ENHANCE + " --config podcast", []
+        for name, template in {
+            "`default`": ENHANCE,
+            "`podcast`": podcast,
+            "`podcast`, as MP3 at 48 kHz": podcast.replace("{out}", "{out}.mp3 --rate 48000"),
+        }.items():
+            (seconds, short), (_, long) = (
+                self.measure(template, self.meeting(120, count), repeats)
+                for count, repeats in ((1, None), (30, 1))
+            )
+            times.append(seconds)
+            ratios = f"{seconds / times[0]:.2f}", f"{long / short:.2f}"
+            print_row(name, ratios[0], f"{short:.0f}", f"{long:.0f}", ratios[1])
+
     def shape(self):
         print_row("40 s of", "time ratio", "MB", header=True)
         shapes = [(mics, RATE) for mics in (2, 4, 8, 16, 32)] + [(8, 48000), (32, 192000)]
@@ -183,6 +199,7 @@ class Bench:
     def live(self):
         live.delay_header()
         live.delay(self.meeting(60))
+        live.delay(self.meeting(60), ["--config", "live", "--level", "--loudness", "-16"])
         live.delay(self.recording(20), [*PAPER.split(), "--lead-in", "1"])
 
     def stages(self):
@@ -228,7 +245,7 @@ def main():
     parser.add_argument("speech", nargs="?", help="clean utterances; default: Piper's voices")
     parser.add_argument("--peer", default=PEER, help="another command, with {in} and {out}")
     parser.add_argument(
-        "--parts", default="peer,length,shape,start,batch,live,stages", help="these, and hour"
+        "--parts", default="peer,length,shape,start,batch,live,stages", help="also hour, finish"
     )
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()

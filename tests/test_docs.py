@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
-from conftest import ROOT
+from conftest import ROOT, shell
 
 from rankdef_cli import enhance
 from rankdef_cli.io.text.geometry import presets
@@ -73,12 +73,15 @@ def test_the_commands_run(page, users_folder):
     if not all(map(shutil.which, ("sox", "ffmpeg", "make"))):
         pytest.skip("needs sox, ffmpeg and make")
     pytest.importorskip("pesq")
+    if "interview.mov" in page.read_text():
+        sound = "-i in.wav -af 'pan=stereo|c0=c0|c1=c3'"
+        shell(f"ffmpeg -v error -f lavfi -i color=s=32x32:d=2 {sound} -c:v mpeg4 interview.mov")
     for language, code in blocks(page):
         if language == "make":
             Path("Makefile").write_text(code)
             continue
-        shell = [sys.executable] if language == "python" else ["bash", "-eo", "pipefail"]
-        done = subprocess.run([*shell, "-c", code], stdin=subprocess.DEVNULL, capture_output=True)
+        runner = [sys.executable] if language == "python" else ["bash", "-eo", "pipefail"]
+        done = subprocess.run([*runner, "-c", code], stdin=subprocess.DEVNULL, capture_output=True)
         assert done.returncode == 0, (code, done.stderr)
     if page.name == "python.md":
         played, rate = sf.read("played.wav")
@@ -110,6 +113,6 @@ def test_links_and_functions_exist(page):
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for module, name in re.findall(
-        r"`((?:channels|dsp|engine|filters|io|model|network|report)\.\w+)\.(\w+)`", text
+        r"`((?:channels|dsp|engine|filters|finish|io|model|network|report)\.\w+)\.(\w+)`", text
     ):
         assert hasattr(importlib.import_module(f"rankdef_cli.{module}"), name)

@@ -14,7 +14,8 @@ from rankdef_cli.network.layers import Network
 
 _VOICED = 0.5  # the probability of a voice, without which the gain learns nothing
 _MOST_MADE_UP = 5.0  # dB
-_MOST_OVER = 2.0  # LU over the target, for a loud talker who follows a quiet one
+# For a loud talker after a quiet one: seconds, and the most LU over the target in that time.
+_MOST_OVER = ((1.5, 2.0), (0.3, 5.0))
 # Seconds.
 _SLOW, _FAST = 7.0, 1.5  # of voice that are remembered: for the loudness, and for levelling
 _LIMITING = 2.0  # over which the limiter's loss is averaged
@@ -88,10 +89,10 @@ class GainControl:
         if not self._frames:
             return 0.0
         target = self._mean if self._target is None else self._target + self.made_up
-        if not self._level:
-            return target - max(self._recent(_SLOW), self._recent(_FAST) - _MOST_OVER)
-        levelling = min(self._mean - self._recent(_FAST), MOST_RAISED * (self._quiet < _PAUSE))
-        return target - self._mean + levelling
+        heard = self._recent(_FAST if self._level else _SLOW)
+        if self._level:
+            heard = max(heard, self._mean - MOST_RAISED * (self._quiet < _PAUSE))
+        return target - max(heard, *(self._recent(time) - over for time, over in _MOST_OVER))
 
     def _recent(self, seconds: float) -> float:
         """The loudness of so much of the latest voice, of which the newest counts most."""

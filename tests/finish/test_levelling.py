@@ -1,6 +1,7 @@
 """`--level` and `--max-reduction`."""
 
 import functools
+import io
 
 import numpy as np
 import pytest
@@ -18,12 +19,16 @@ from scenes import (
     scene,
     speaking,
     tune,
+    voice,
 )
 
 from rankdef_cli import analyse, enhance
 from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.findings import Findings, Turn
 from rankdef_cli.finish.control import GainControl
+from rankdef_cli.finish.levelling import level_gains
 from rankdef_cli.finish.meter import Meter
+from rankdef_cli.finish.spool import Stems
 
 pytestmark = pytest.mark.filterwarnings("ignore::rankdef_cli.RankdefWarning")
 
@@ -73,6 +78,18 @@ def test_a_talker_who_leans_away_is_followed(options):
     samples = room((speaking(9, 0.5, 9) * leaning, 60), noise=0.02)
     output = enhance(samples, RATE, level=True, **options)
     assert loudness(output, 6, 9) == pytest.approx(loudness(output, 0.5, 3.5), abs=1.5)
+
+
+def test_what_is_no_sure_voice_is_not_followed_upward():
+    sound = 0.03 * voice(8) * np.where(np.arange(8 * RATE) < 4 * RATE, 1, 0.2)
+    (stems := Stems(io.BytesIO)).add(0, 0, sound)
+    findings = Findings(samples=len(sound), members={"talker1": [0]}, turns=[Turn(0, 8, "talker1")])
+    late = []
+    for stop in (8, 4):
+        findings.voiced = [(0, stop)]
+        late.append(level_gains(stems, findings, RATE).during(6 * RATE, 7 * RATE, "talker1"))
+    assert late[0].min() > 3
+    assert late[1].max() == pytest.approx(1)
 
 
 def test_lavaliers_of_other_gains_are_levelled_without_clipping():

@@ -242,6 +242,17 @@ def test_live_reaches_the_loudness_from_the_past_alone():
     np.testing.assert_array_equal(early, output[: len(early)])
 
 
+@needs_tools
+@pytest.mark.filterwarnings("ignore:MP3 cannot hold 20000 Hz")
+@pytest.mark.parametrize(("name", "rate"), [("out.mp3", 22050), ("out.opus", 24000)])
+def test_it_holds_after_lossy_encoding_at_a_rate_that_the_codec_has(name, rate):
+    sf.write("in.wav", scene(rate=20000).samples, 20000)
+    done = enhance_file("in.wav", name, config="fast", loudness=-12)["finished"]
+    measured, peak = by_ffmpeg(name)
+    assert [measured, done["loudness_lufs"]] == pytest.approx([-12, -12], abs=0.5)
+    assert (peak <= -1, done["rate"]) == (True, rate)
+
+
 @pytest.mark.parametrize("change", [-20, 20])
 def test_live_follows_a_turned_knob_within_ten_seconds(change):
     control = GainControl(Stft(RATE, 640, 160), -23, level=False)

@@ -210,7 +210,7 @@ def test_times(text, seconds):
 
 
 def test_shipped_configs():
-    assert shipped_configs() == ["asr", "default", "fast", "live", "paper"]
+    assert shipped_configs() == ["asr", "default", "fast", "live", "paper", "podcast"]
     assert load_settings("default") == Settings()
     assert len(tomllib.loads((ROOT / "configs/default.toml").read_text())) > 10
     assert load_settings("asr").postfilter == "none"

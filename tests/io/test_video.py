@@ -185,3 +185,11 @@ def test_a_cameras_original_is_not_replaced_but_our_own_output_is(recording):
     for name in ("interview.mov", "v.mp4"):
         with pytest.raises(ValueError, match="are the arguments swapped"):
             enhance_file("clean.mov", name)
+
+
+def test_a_reference_in_another_file_than_the_picture_is_told(recording):
+    sf.write("s.wav", recording[:, :2], RATE)
+    sf.write("take2.wav", recording[:, 2:], RATE)
+    shell(f"{FFMPEG} {BOTH} -c:a pcm_s16le take1.mov")
+    with pytest.warns(RankdefWarning, match=r"timed by take2\.wav, and may not match the picture"):
+        enhance_file("take*", "out.mov", config="fast", reference=3)
