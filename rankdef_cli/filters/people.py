@@ -27,10 +27,7 @@ _MOST_AGAINST = 8.0
 _NEAR = (0.03, 0.2)  # the nearness from which places may be neighbours, and surely are
 # Seconds.
 _HAND_OVER = 1.5  # the longest pause in one
-_TOUCH, _FADING = (
-    0.04,
-    0.18,
-)  # the least and the usual time for which both are heard in a seamless one
+_TOUCH, _FADING = 0.04, 0.18  # for which both are heard in a seamless one: at least, and usually
 _BY_CHANCE = 0.01  # of each second of speech, in which another of one's places is heard too
 _OWN = 12.0  # dB by which a talker's own microphone stands out from the next
 

@@ -84,11 +84,10 @@ class Finisher:
         if self._live:
             control, limiter = self._live
             limiter.ceiling, limiter.made_up = self._ceiling(self._delivery.replay), control.made_up
-            raised, seconds = (
-                self._resampler(control(samples), last=last),
-                len(samples) / self._rate,
-            )
-            control.note_limiting(raised, samples := limiter(raised, last=last), seconds)
+            seconds = len(samples) / self._rate
+            raised = self._resampler(control(samples), last=last)
+            samples = limiter(raised, last=last)
+            control.note_limiting(raised, samples, seconds)
         else:
             samples = self._resampler(samples, last=last)
         self._meter.add(samples)

@@ -51,7 +51,7 @@ def level_gains(stems: Stems, findings: Findings, rate: int) -> Gains:
     def within(times: Iterable[tuple[float, float]]) -> Array:
         steps = np.zeros(count, bool)
         for start, stop in times:
-            steps[max(int(start * rate / step), 0) : int(stop * rate / step) + 1] = True
+            steps[int(max(start, 0) * rate / step) : int(max(stop, 0) * rate / step) + 1] = True
         return steps
 
     voiced = _widened(within(findings.voiced))

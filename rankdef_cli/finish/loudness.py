@@ -50,7 +50,7 @@ class Normaliser:
             done = yield from self.with_gain(plain, made_up)
             loudness, peak = done.loudness_lufs, done.true_peak_dbtp
             if loudness is None or peak is None:
-                warn("it has no loudness to set, being digital silence or under 0.4 s long")
+                warn("it is silent, so it has no loudness to set")
                 return done
             over, added = peak + MARGIN / 2 - HIGHEST, loudness - reached
             if not self.replay or (over <= 0 and abs(added - codec) <= _AIM_LOSSY):
@@ -71,9 +71,8 @@ class Normaliser:
             return 0.0, target
         tried, made_up = list[tuple[float, float]](), 0.0
         while len(tried) < _TRIES:
-            reached = (
-                Meter.of(self._limited(plain, made_up)[1], self.meter.rate).loudness() or target
-            )
+            _, blocks = self._limited(plain, made_up)
+            reached = Meter.of(blocks, self.meter.rate).loudness() or target
             (before, then), now = tried[-1] if tried else (-1.0, reached - 1), made_up
             tried.append((now, reached))
             slope = max((reached - then) / (now - before), 0.05)
