@@ -199,7 +199,7 @@ class Bench:
     def live(self):
         live.delay_header()
         live.delay(self.meeting(60))
-        live.delay(self.meeting(60), ["--config", "live", "--level", "--loudness", "-16"])
+        live.delay(self.meeting(60), ["--loudness", "-16", "--level", "--config", "live"])
         live.delay(self.recording(20), [*PAPER.split(), "--lead-in", "1"])
 
     def stages(self):
