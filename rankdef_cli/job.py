@@ -123,7 +123,7 @@ def run_job(
         if job.split is not None:
             pcm = wav_subtype(subtype, source.subtype)
             tracks = Tracks(outputs, job.split, like, pcm, warn, force=settings.force)
-        with audio_writer(outputs, job.target, like, subtype, warn, raw=settings.raw_out) as write:
+        with audio_writer(outputs, job.target, like, subtype, warn, raw=settings.raw_out) as audio:
             report_file, plot_file, turns_file, dump_file = (
                 outputs.open(path) if path else None
                 for path in (job.report, job.plot, job.turns, job.dump_psd)
@@ -133,12 +133,12 @@ def run_job(
             delivery = Delivery(
                 partial(outputs.scratch, job.target),
                 tracks.scratch if tracks else None,
-                write.replay,
+                audio.replay,
                 coarse=subtype in _COARSE,
             )
             with observing(plan, [side for side in (dump, overview) if side]) as observers:
                 heard, keep = _watched(source, progress), tracks.write if tracks else None
-                findings = run(heard, plan, write, warn, observers, delivery, keep)
+                findings = run(heard, plan, audio.write, warn, observers, delivery, keep)
         if tracks:
             tracks.finish()
         if extension_of(job.target) in VIDEOS:

@@ -75,9 +75,13 @@ class Filtered:
     gain: Array
     output: Array
 
+    def places_of(self, block: Block, talker: int) -> list[int]:
+        """Those of that talker's that have a share."""
+        return [place for place in self.weights if block.talkers[place] == talker]
+
     def held_by(self, block: Block, talker: int) -> Array:
         """That talker's share of each cell."""
-        own = [weight for place, weight in self.weights.items() if block.talkers[place] == talker]
+        own = [self.weights[place] for place in self.places_of(block, talker)]
         return sum(own[1:], own[0])
 
 

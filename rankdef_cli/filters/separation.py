@@ -77,7 +77,7 @@ class Splitter:
             # Only the present Model's are kept, so that memory does not grow with the talkers.
             self._states = {k: x for k, x in self._states.items() if x.model is model}
             self._states[talker] = state
-        places = [place for place in filtered.weights if block.talkers[place] == talker]
+        places = filtered.places_of(block, talker)
         floor = model.noise_covariance[:, model.reference, model.reference, None].real + TINY
 
         def in_band(band: slice) -> tuple[Array, ...]:

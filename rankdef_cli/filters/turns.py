@@ -63,7 +63,7 @@ class Diariser:
         speaks: dict[int, Array] = {}  # in each frame, unsmoothed
         for talker in block.present:
             heard = self._heard.setdefault(talker, _Heard())
-            places = [place for place in filtered.weights if block.talkers[place] == talker]
+            places = filtered.places_of(block, talker)
             held = filtered.held_by(block, talker)
             noise = _CHANCE * block.beamformer.noise_psds[places, band, None].mean(0)
             clear = direct_gain(speech, estimates.residual_psd[band] + noise, floor=0)

@@ -166,8 +166,9 @@ class Finisher:
         """A levelled sound at its rate and loudness. Also returns by how much that changed."""
         sound, meter, scale = Spool(self._scratch()), Meter(self.rate), self._delivery.full_scale
         for block in self._resampled(blocks):
-            sound.append(block / scale)
-            meter.add(block / scale)
+            scaled = block / scale
+            sound.append(scaled)
+            meter.add(scaled)
         meter.finish()
         normaliser = Normaliser(sound, meter, self._ceiling(replay), replay, scale)
         if (target := self._settings.loudness) is None:

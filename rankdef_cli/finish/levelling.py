@@ -13,7 +13,7 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.findings import Findings
-from rankdef_cli.finish.meter import RINGING, mean_level, step_levels
+from rankdef_cli.finish.meter import RINGING, mean_level, step_levels, steps_at_once
 from rankdef_cli.finish.spool import Stems, spans
 
 # Seconds.
@@ -64,15 +64,15 @@ def level_gains(stems: Stems, findings: Findings, rate: int) -> Gains:
         return Gains(step, {}, np.zeros(count), {})
     target = mean_level(*np.array([(x.level, x.seconds) for x in talkers.values()]).T)
     usual = {name: one.usual_gain(target) for name, one in talkers.items()}
+    speaking = {name: one.gains(usual[name]) for name, one in talkers.items()}
     common = np.full(count, np.inf, np.float32)
     for name, one in talkers.items():
-        np.minimum(common, one.gains(usual[name]), out=common, where=one.speaks)
+        np.minimum(common, speaking[name], out=common, where=one.speaks)
     common[np.isinf(common)] = min(0, *usual.values())
     own = {
-        name: np.where(one.speaks, one.gains(usual[name]), np.minimum(common, usual[name]))
+        name: _ramped(np.where(one.speaks, speaking[name], np.minimum(common, usual[name])))
         for name, one in talkers.items()
     }
-    own = {name: _ramped(gains) for name, gains in own.items()}
     changes = {name: mean_level(own[name], one.powers) for name, one in talkers.items()}
     return Gains(step, own, _ramped(common), changes)
 
@@ -80,7 +80,7 @@ def level_gains(stems: Stems, findings: Findings, rate: int) -> Gains:
 def _levels(read: Callable[[int, int], Array], speaks: Array, rate: int, step: int) -> Array:
     """The loudness of each step in which one `speaks`, and -inf for the others."""
     levels, past = np.full(len(speaks), -np.inf, np.float32), round(RINGING * rate)
-    for first, stop in spans(len(speaks), ((2 << rate.bit_length()) - past) // step):
+    for first, stop in spans(len(speaks), steps_at_once(rate, step)):
         if speaks[first:stop].any():
             levels[first:stop] = step_levels(read(first * step - past, stop * step), rate, step)
     return np.where(speaks, levels, -np.inf)

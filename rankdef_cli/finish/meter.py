@@ -40,6 +40,11 @@ def _k_spectrum(size: int, rate: int) -> Array:
     return k_response(np.fft.rfftfreq(size, 1 / rate), rate).astype(np.complex64)
 
 
+def steps_at_once(rate: int, step: int) -> int:
+    """How many fill an FFT of a few seconds in `step_levels`."""
+    return ((2 << rate.bit_length()) - round(RINGING * rate)) // step
+
+
 def step_levels(samples: Array, rate: int, step: int) -> Array:
     """The loudness of each whole `step` of samples, after the first RINGING seconds."""
     past, unit = round(RINGING * rate), np.abs(samples).max()
@@ -76,7 +81,7 @@ class Meter:
 
     def __init__(self, rate: int) -> None:
         self.rate, self._step, self._past = rate, round(_STEP * rate), round(RINGING * rate)
-        self._span = ((2 << rate.bit_length()) - self._past) // self._step * self._step
+        self._span = steps_at_once(rate, self._step) * self._step
         self._waiting, self._count = [np.zeros(self._past)], 0
         self._latest = np.zeros(0)  # the steps' levels that the next block needs
         self._blocks = Counter[int]()  # by their loudness in bins

@@ -30,12 +30,12 @@ _CACHED = 32  # steps that the bands' net takes at a time
 
 
 @functools.cache
-def trained_weights() -> Mapping[str, Array]:
-    with np.load(WEIGHTS) as stored:
+def trained_weights(path: Path = WEIGHTS) -> Mapping[str, Array]:
+    with np.load(path) as stored:
         return {name: stored[name].astype(np.float32) for name in stored}
 
 
-def _normalised(x: Array) -> Array:
+def normalised(x: Array) -> Array:
     result: Array = x / np.sqrt(np.vecdot(x, x)[:, None] / x.shape[1] + 1e-5)
     return result
 
@@ -98,7 +98,7 @@ class Network:
     def _block(self, name: str, x: Array, dilation: int, ahead: int) -> Array:
         """Each channel mixes a few steps, `ahead` of them later. A gated layer mixes channels."""
         taps = self._weights[f"{name}.taps"]
-        padded = self._past.before(name, _normalised(x), (len(taps) - 1 - ahead) * dilation)
+        padded = self._past.before(name, normalised(x), (len(taps) - 1 - ahead) * dilation)
         if ahead:
             padded = np.pad(padded, ((0, ahead * dilation), (0, 0)))
         mixed = taps[0] * padded[: len(x)]
@@ -117,7 +117,7 @@ class Network:
             x = self._block(f"behind.{number}", x, dilation, 0)
         for number, dilation in enumerate(() if self._causal else AHEAD):
             x = self._block(f"ahead.{number}", x, dilation, 2)
-        out = self._linear("causal_exit" if self._causal else "exit", _normalised(x))
+        out = self._linear("causal_exit" if self._causal else "exit", normalised(x))
         return out[:, 1:].reshape(len(x), BANDS, -1), out[:, 0]
 
     def _lines(self, features: Array, hints: Array) -> Array:

@@ -4,8 +4,6 @@ It takes each step and its neighbours to a vector. Their weighted sum over some 
 speech's voiceprint, so two prints join by addition. training/voiceprints.py is the same in torch.
 """
 
-import functools
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,6 +12,7 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.network.features import grid_for
+from rankdef_cli.network.layers import normalised, trained_weights
 
 WEIGHTS = Path(__file__).with_name("voiceprint.npz")
 HEARD = slice(3, 131)  # the bands from 70 to 3900 Hz, which every sample rate has
@@ -26,12 +25,6 @@ _HALF_SURE = 0.8  # seconds
 _FAINT = 0.01  # of the mean power, at which a step counts half
 
 
-@functools.cache
-def _weights() -> Mapping[str, Array]:
-    with np.load(WEIGHTS) as stored:
-        return {name: stored[name].astype(np.float32) for name in stored}
-
-
 def shapes_of(powers: Array) -> tuple[Array, Array]:
     """The spectral shape of each step of (..., steps, bands) powers, and how much it counts."""
     levels = powers.mean(-1, keepdims=True) + np.finfo(powers.dtype).tiny
@@ -41,12 +34,11 @@ def shapes_of(powers: Array) -> tuple[Array, Array]:
 
 def step_vectors(shapes: Array) -> Array:
     """(steps, bands) → (steps, SIZE)"""
-    weights, x = _weights(), shapes
+    weights, x = trained_weights(WEIGHTS), shapes
     for number, dilation in enumerate(DILATIONS):
         padded, taps = np.pad(x, ((dilation, dilation), (0, 0))), weights[f"layers.{number}.weight"]
         parts = (padded[k * dilation :][: len(x)] @ tap for k, tap in enumerate(taps.T))
-        x = np.maximum(sum(parts, weights[f"layers.{number}.bias"]), 0)
-        x /= np.sqrt(np.square(x).mean(1, keepdims=True) + 1e-5)
+        x = normalised(np.maximum(sum(parts, weights[f"layers.{number}.bias"]), 0))
     vectors: Array = x @ weights["exit.weight"].T + weights["exit.bias"]
     return vectors
 

@@ -23,10 +23,10 @@ def write(path, samples, subtype):
         Outputs() as outputs,
         writing.audio_writer(
             outputs, path, array_source(samples, 8000), subtype, warnings.append
-        ) as put,
+        ) as writer,
     ):
-        put(samples[:1])
-        put(samples[1:])
+        writer.write(samples[:1])
+        writer.write(samples[1:])
     return warnings
 
 

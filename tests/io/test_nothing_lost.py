@@ -43,10 +43,10 @@ def copy_first_channel(name, path):
     with (
         open_source(name, warnings.append) as source,
         Outputs() as outputs,
-        audio_writer(outputs, path, source, "PCM_16", warnings.append) as write,
+        audio_writer(outputs, path, source, "PCM_16", warnings.append) as writer,
     ):
         for block in source.blocks(700):
-            write(block[:, 0])
+            writer.write(block[:, 0])
     return warnings
 
 

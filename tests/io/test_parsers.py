@@ -52,9 +52,9 @@ def test_written_audio_reads_back(values, subtype, path, rate, kind):
     samples = np.array(values) / 128
     with (
         Outputs() as outputs,
-        audio_writer(outputs, path, array_source(samples, rate), subtype, pytest.fail) as write,
+        audio_writer(outputs, path, array_source(samples, rate), subtype, pytest.fail) as writer,
     ):
-        write(samples)
+        writer.write(samples)
     found, warnings = read(deliver(Path(path).read_bytes(), kind))
     np.testing.assert_array_equal(found[:, 0], samples)
     assert not warnings

@@ -117,7 +117,7 @@ def has_no_sound(path: str) -> bool:
     """Whether a file surely has no audio stream. One that cannot be probed may have."""
     with suppress(RecordingError, OSError):
         if os.path.isfile(path):
-            return not _audio_streams(probe(f"file:{os.path.realpath(path)}"))
+            return not _audio_streams(probe_file(path))
     return False
 
 
@@ -155,6 +155,11 @@ def probe(url: str, descriptors: tuple[int, ...] = ()) -> Facts:
     """ffprobe's `format`, `streams` and `chapters`. It inherits the `descriptors`."""
     arguments = [*INPUT, url, "-show_format", "-show_streams", "-show_chapters", "-of", "json"]
     return {"streams": [], **json.loads(_ask("ffprobe", url, arguments, descriptors))}
+
+
+def probe_file(path: str) -> Facts:
+    """Of a user's file, whose name must not be read as an option or a protocol."""
+    return probe(f"file:{os.path.realpath(path)}")
 
 
 def tags_of(entry: Facts) -> dict[str, str]:

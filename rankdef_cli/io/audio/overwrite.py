@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from rankdef_cli.errors import RankdefError, SettingsError
 from rankdef_cli.io.audio.containers import THROUGH_FFMPEG, extension_of
-from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, is_direct, needs_ffmpeg, probe, tags_of
+from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, is_direct, needs_ffmpeg, probe_file, tags_of
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.riff import start_time
 from rankdef_cli.io.audio.takes import Take, expand, may_be_one_take
@@ -66,7 +66,7 @@ def _is_foreign(path: str) -> bool:
     with writing_to(path), open(path, "rb") as file:
         head = file.read(HEAD_BYTES)
     try:
-        found = probe(f"file:{os.path.realpath(path)}")
+        found = probe_file(path)
     except RankdefError:  # a recording that was cut off may yet be repaired
         return is_direct("", head) or needs_ffmpeg("", head)
     signed = any(SIGNATURE in tags_of(x).values() for x in [found["format"], *found["streams"]])

@@ -61,11 +61,9 @@ class Tracks:
         def warn(message: str) -> None:
             self._warn(f"{path}: {message}")
 
-        with audio_writer(
-            self._outputs, path, self._like, self._subtype, warn, _SIGNATURE
-        ) as write:
+        with audio_writer(self._outputs, path, self._like, self._subtype, warn, _SIGNATURE) as file:
             for block in blocks:
-                write(block)
+                file.write(block)
 
     def finish(self) -> None:
         """Drop the tracks of past runs."""

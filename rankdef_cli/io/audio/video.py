@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
-from rankdef_cli.io.audio.ffmpeg import INPUT, clock_from, probe, program, tags_of
+from rankdef_cli.io.audio.ffmpeg import INPUT, clock_from, probe, probe_file, program, tags_of
 from rankdef_cli.io.audio.source import Facts, Source
 from rankdef_cli.io.outputs import Shared
 
@@ -22,7 +22,7 @@ _BROADCAST = ("mpegts", "mpeg")
 
 def has_picture(path: str) -> bool:
     with suppress(RecordingError):
-        return os.path.isfile(path) and bool(_pictures(probe(f"file:{os.path.realpath(path)}")))
+        return os.path.isfile(path) and bool(_pictures(probe_file(path)))
     return False
 
 

@@ -33,9 +33,6 @@ class Writer:
     write: Write  # mono floats, with full scale at 1
     replay: Replay | None = None  # for lossy sound; see `Encoder.replay`
 
-    def __call__(self, samples: Array) -> None:
-        self.write(samples)
-
 
 @contextmanager
 def audio_writer(
