@@ -35,6 +35,8 @@ class ChannelFindings:
     drift_ppm: float = 0.0  # by which its clock ran fast
     copy_of: list[int] = field(default_factory=list)  # several, if it is their mix
     loopback: bool = False
+    # Each time at which it fell out of step, and the seconds by which its sound then came later.
+    jumps: list[tuple[float, float]] = field(default_factory=list)
 
     def origin(self, kind: str = "") -> str:
         return f"a {kind}{'mix' if len(self.copy_of) > 1 else 'copy'} of {named(self.copy_of)}"
@@ -43,11 +45,15 @@ class ChannelFindings:
         """What was done to it. Empty if nothing was."""
         late, fast = self.offset > 0, self.drift_ppm > 0
         moved = round(abs(self.offset) * 1000)
+        far = f"{moved} ms" if moved < 10000 else f"{moved / 1000:.2f} s"
+        times = [f"{time:.1f} s" for time, _ in self.jumps]
+        more = f" and {len(times) - 3} more times" * (len(times) > 3)
         done = {
-            f"moved {moved} ms {'earlier' if late else 'later'}": moved,
+            f"moved {far} {'earlier' if late else 'later'}": moved,
             f"clock {abs(self.drift_ppm):.0f} ppm {'fast' if fast else 'slow'}, resampled": (
                 self.drift_ppm
             ),
+            f"followed where samples were dropped, at {', '.join(times[:3])}{more}": times,
             "playback cancelled from the microphones": self.loopback,
         }
         return ", ".join(words for words, applies in done.items() if applies)

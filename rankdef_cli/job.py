@@ -21,8 +21,6 @@ from rankdef_cli.io.audio.containers import (
     output_subtype,
     wav_subtype,
 )
-from rankdef_cli.io.audio.overwrite import check_replaceable
-from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.retiming import at_rate
 from rankdef_cli.io.audio.source import Source, ended_gently
 from rankdef_cli.io.audio.takes import Take, take_name
@@ -35,6 +33,8 @@ from rankdef_cli.report.plot import Overview, check_plot_name
 from rankdef_cli.report.psds import observing
 from rankdef_cli.report.summary import build_report, recording_id, write_json, write_rttm
 from rankdef_cli.settings import Settings
+from rankdef_cli.take.joining import open_take
+from rankdef_cli.take.overwrite import sparing
 
 Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
 _COARSE = ("PCM_U8", "ALAW", "ULAW")
@@ -91,9 +91,12 @@ def _watched(source: Source, progress: Progress | None) -> Source:
 
 
 def _check_in_step(source: Source, findings: Findings, warn: Warnings) -> None:
-    """The sound has its reference's timing, and the picture that of the take's first file."""
-    if source.files and (own := source.files[(findings.reference or 1) - 1]) != source.files[0]:
-        warn(f"the sound is timed by {own}, and may not match the picture; give --reference 1")
+    """The sound has its reference's clock, and the picture that of the take's first file."""
+    if source.files and (ppm := findings.channel(1).drift_ppm):
+        warn(
+            f"the sound drifts against the picture by {abs(ppm) * 3.6:.0f} ms an hour, as "
+            f"{source.files[0]} has a clock of its own; give --reference 1"
+        )
 
 
 def run_job(
@@ -107,11 +110,10 @@ def run_job(
         raise SettingsError("--turns has an empty name; name a file")
     if job.plot:
         check_plot_name(job.plot)
-    if not settings.force:
-        check_replaceable(job.outputs, job.source)
     with (
         naming(job.name),
-        open_source(job.source, warn, Raw.of(settings)) as opened,
+        sparing([] if settings.force else job.outputs, job.source, Raw.of(settings), warn),
+        open_take(job.source, settings, warn) as opened,
         _keeping(opened, job, settings) as source,
         Outputs() as outputs,
     ):

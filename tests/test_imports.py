@@ -16,7 +16,7 @@ LAYERS = [
     ["api", "estimation"],
     ["job"],
     ["report"],
-    ["engine"],
+    ["engine", "take"],
     ["filters", "finish"],
     ["model"],
     ["channels", "io"],

@@ -6,20 +6,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rankdef_cli.channels.clock import Clock, Cut, cut_pieces
-from rankdef_cli.channels.coarse import BLOCK, RANGE, Coarse, blocks_of, near_one
+from rankdef_cli.channels.coarse import BLOCK, Coarse, blocks_of
+from rankdef_cli.channels.jumps import FITS, REACH, far_delay, find_jumps
 from rankdef_cli.dsp import Array, delays
 from rankdef_cli.dsp.acoustics import SPEED_OF_SOUND
-from rankdef_cli.dsp.linalg import phases
+from rankdef_cli.dsp.linalg import phases, power
 from rankdef_cli.parallel import Workers
 
-REACH = 2.1  # seconds by which channels may be out of step
 ACOUSTIC = 0.01  # seconds of delay that are left alone, as sound takes as long over 3.4 m
 _LATER = 2.5  # times that, once in step: another talker changes the delay between far microphones
 _DRIFTS = np.arange(-220, 221) * 1e-6
 _SLIGHT = 2e-6  # a drift that does no harm within one window
-_FITS = 0.45  # the share of phases that a true delay fits; a false one reaches a third
 _SAME_ROOM = 0.7  # the likeness of two cross-spectra, if no microphone has moved
-_FOUND = 6.0  # the strength of a far delay; unrelated channels reach 2
 _RECURS = 0.6  # how much better than by chance the blocks add up; chance itself varies by 0.1
 # A drift must multiply the coherence by so much, and then add so much: on channels that may be one
 # array with a moving talker, on those known to be out of step, and on those known to drift.
@@ -61,15 +59,28 @@ def _match(late: Array, early: Array, coarse: Coarse, proof: tuple[float, float]
     # The fewer the blocks, the more a drift gains by chance.
     if related and scores.max() > factor * scores[len(scores) // 2] + margin + 1 / blocks**2:
         drift = delays.best_drift(cross, coarse.frequencies, period, _DRIFTS[scores.argmax()])
-        cross = delays.without_drift(cross, coarse.frequencies, period, drift)
+        steady = delays.without_drift(cross, coarse.frequencies, period, drift)
+        # One talker after another changes the delay too, but not within each one's turn.
+        if not factor or _within_parts(steady) > _within_parts(cross):
+            cross = steady
+        else:
+            drift = 0.0
     delay, fit = delays.near_delays(cross.sum(1), coarse.frequencies)
-    return _Match(cross, float(delay), drift, related, bool(related and fit > _FITS))
+    return _Match(cross, float(delay), drift, related, bool(related and fit > FITS))
+
+
+def _within_parts(cross: Array) -> float:
+    """How well the blocks add up in two parts, where they are best cut."""
+    sums = cross.cumsum(1)
+    counts = np.arange(1, sums.shape[1])
+    first, second = (power(x).sum(0) for x in (sums[:, :-1], sums[:, -1:] - sums[:, :-1]))
+    return float((first / counts + second / counts[::-1]).max())
 
 
 def _between_talkers(match: _Match, coarse: Coarse) -> float:
     """Each talker's own delay adds to the recorders', so theirs is taken to lie midway."""
     each, fits = delays.near_delays(match.cross, coarse.frequencies)
-    if len(sure := each[fits > _FITS]) > 2:
+    if len(sure := each[fits > FITS]) > 2:
         return float(np.quantile(sure, (0.1, 0.9)).mean())
     return match.delay * match.sharp
 
@@ -142,7 +153,7 @@ class Aligner:
             for row in self.order
             if coarse.sound[:, row].any()
         }
-        recorders = self._recorders(heard, coarse)
+        recorders = self._recorders(samples, heard, coarse)
         links = [(first, row) for first, rows in recorders.items() for row in rows[1:]]
         changes: dict[int, Clock] = {}
         for row in recorders:
@@ -161,18 +172,25 @@ class Aligner:
             for row in recorders[first] if change != Clock() else ():
                 self.clocks[row] = self.clock(row) + change
                 # A slight change can wait for the next window, which spares resampling this again.
-                if max(abs(change.at(end) - end) for end in (low, high)) > _SLIGHT * (high - low):
+                most = max(abs(change.at(end) - end) for end in (low, high))
+                if change.jumps or most > _SLIGHT * (high - low):
                     samples[row], moved = self.clocks[row].read(cut, row, low, high), True
         return samples, Coarse.of(samples, self.rate) if moved else coarse, links
 
-    def _recorders(self, heard: dict[int, Array], coarse: Coarse) -> dict[int, list[int]]:
+    def _recorders(
+        self, samples: Array, heard: dict[int, Array], coarse: Coarse
+    ) -> dict[int, list[int]]:
         """Rows that are in step with each other move together, and so keep their true delays."""
         recorders: dict[int, list[int]] = {}
         for row in heard:
             home = row
             for first in _few([one for one in recorders if self.clock(one) == self.clock(row)]):
                 match = _match(heard[row], heard[first], coarse, _PROOFS[0])
-                if match.sharp and not match.drift and abs(match.delay) < self.acoustic:
+                near = match.sharp and not match.drift and abs(match.delay) < self.acoustic
+                if (
+                    near
+                    and not find_jumps(samples[row], samples[first], match.cross, coarse, 0).jumps
+                ):
                     home = first
                     break
             recorders.setdefault(home, []).append(row)
@@ -192,16 +210,11 @@ class Aligner:
         ours, theirs, count = self.clock(row), self.clock(other), samples.shape[1]
         known = (ours != theirs) + (ours.drift != theirs.drift)
         late, early = heard[row], heard[other]
-        match, far = _match(late, early, coarse, _PROOFS[known]), 0.0
+        match, far, trial = _match(late, early, coarse, _PROOFS[known]), 0.0, samples[row]
         if not match.sharp or abs(match.delay) > ACOUSTIC:
-            reach = min(REACH, count / self.rate / 2)
-            first, second = (
-                delays.whole_phases(near_one(samples[one])[0], self.rate, reach, RANGE)
-                for one in (row, other)
-            )
-            far, strength = delays.far_delay(first * second.conj(), RANGE[1] - RANGE[0], reach)
-            if strength < _FOUND:
+            if (found := far_delay(samples[row], samples[other], self.rate)) is None:
                 return None
+            far = found
             trial = (self.clock(row) + Clock(round(far * self.rate))).read(
                 cut, row, low, low + count
             )
@@ -209,6 +222,13 @@ class Aligner:
             match = _match(late, early, coarse, _PROOFS[max(known, abs(far) > 2 * self.acoustic)])
             if not match.related:
                 return None
+        jumps = find_jumps(trial, samples[other], match.cross, coarse, low)
+        return self._steady(row, match, far, coarse, low, count) + jumps
+
+    def _steady(
+        self, row: int, match: _Match, far: float, coarse: Coarse, low: int, count: int
+    ) -> Clock:
+        """The offset and drift that undo a `match`, which was found `far` seconds away."""
         delay = far + _between_talkers(match, coarse)
         settled = row in self._settled
         # The delay between separate clocks is nobody's array, so it goes with the first drift.

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,7 +18,7 @@ Cut = Callable[[slice, int, int], Array]  # these rows' samples from low to high
 _LONGEST = 4.0  # seconds; a longer gap, or one of a third of the window, is a failing channel
 _SHORTEST = 0.002  # seconds
 
-Extents = dict[int, tuple[int, int]]  # the samples that a row has, where it lacks some at an edge
+Gaps = dict[int, list[tuple[int, int]]]  # the spans of a window's samples that a row lacks
 
 
 class Piece(Protocol):
@@ -45,23 +45,38 @@ def cut_pieces(pieces: Sequence[tuple[int, Piece]], rows: slice, low: int, high:
 
 @dataclass(frozen=True)
 class Clock:
-    """The output's sample n is a channel's sample n + offset + drift * n."""
+    """The output's sample n is a channel's sample n + offset + drift * n + the jumps up to n."""
 
     offset: float = 0.0
     drift: float = 0.0
+    jumps: tuple[tuple[int, int], ...] = ()  # each one's n and size; a negative one leaves a gap
 
     def __add__(self, other: "Clock") -> "Clock":
-        return Clock(self.offset + other.offset, self.drift + other.drift)
+        jumps = tuple(sorted(self.jumps + other.jumps))
+        return Clock(self.offset + other.offset, self.drift + other.drift, jumps)
 
     def at(self, sample: float) -> float:
-        return sample + self.offset + self.drift * sample
+        jumped = sum(size for at, size in self.jumps if at <= sample)
+        return sample + self.offset + self.drift * sample + jumped
+
+    def gaps(self, low: int, high: int) -> list[tuple[int, int]]:
+        """The samples that were dropped, counted from `low`."""
+        spans = ((max(at, low) - low, min(at - size, high) - low) for at, size in self.jumps)
+        return [(start, stop) for start, stop in spans if start < stop]
 
     def read(self, cut: Cut, row: int, low: int, high: int) -> Array:
+        edges = [low, *(at for at, _ in self.jumps if low < at < high), high]
+        samples = np.concatenate([self._read(cut, row, *span) for span in pairwise(edges)])
+        for start, stop in self.gaps(low, high):
+            samples[start:stop] = 0
+        return samples
+
+    def _read(self, cut: Cut, row: int, low: int, high: int) -> Array:
         rows, start = slice(row, row + 1), round(self.at(low))
         if not self.drift or high == low:
             return np.asarray(cut(rows, start, start + high - low)[0])
         first = start - _SPLINE
-        raw = cut(rows, first, round(self.at(high)) + _SPLINE)[0]
+        raw = cut(rows, first, round(self.at(high - 1)) + 1 + _SPLINE)[0]
         result = delays.resample(raw, self.at(low) - first, 1 + self.drift, high - low)
         # A spline rings on into digital silence, which must stay silent.
         nearest = (self.at(low) - first + (1 + self.drift) * np.arange(high - low)).astype(int)
@@ -77,7 +92,7 @@ def silent_runs(audible: Array, shortest: int) -> Array:
     return silent
 
 
-def extents(samples: Array, rate: int) -> Extents:
+def gaps_at_edges(samples: Array, rate: int) -> Gaps:
     count = samples.shape[1]
     most = min(round(_LONGEST * rate), count // 3)
     gaps = np.zeros((2, len(samples)), int)
@@ -86,23 +101,33 @@ def extents(samples: Array, rate: int) -> Extents:
             audible = part[:, :most] != 0
             gap[:] = audible.argmax(1)
             gap *= gap > audible.any(0).argmax() + _SHORTEST * rate
-    return {int(row): (gaps[0, row], count - gaps[1, row]) for row in np.flatnonzero(gaps.any(0))}
+    return {
+        row: [(0, first)] * bool(first) + [(count - last, count)] * bool(last)
+        for row, (first, last) in enumerate(gaps.T.tolist())
+        if first or last
+    }
 
 
-def common_part(lacking: Extents, rows: list[int], count: int) -> slice:
-    starts, stops = zip((0, count), *(lacking[row] for row in rows if row in lacking), strict=True)
-    return slice(max(starts), min(stops))
+def common_part(lacking: Gaps, rows: list[int], count: int) -> Array:
+    """A mask of the samples that all these rows have."""
+    common = np.ones(count, bool)
+    for start, stop in (gap for row in rows for gap in lacking.get(row, ())):
+        common[start:stop] = False
+    return common
 
 
-def fill_gaps(spectra: Array, stft: Stft, lacking: Extents, start: int, origin: int) -> None:
+def fill_gaps(spectra: Array, stft: Stft, lacking: Gaps, start: int, origin: int) -> None:
     """Put what the other channels predict where one lacks samples, as a beam needs them all.
 
-    The window's own frames begin at `start`, and its extents at the sample `origin`.
+    The window's own frames begin at `start`, and its gaps count from the sample `origin`.
     """
     centres = np.arange(spectra.shape[1]) * stft.hop + stft.size // 2 - origin
     absent = np.zeros(spectra.shape[1:], bool)
-    for mic, (low, high) in lacking.items():
-        absent[start:, mic] = ((centres < low) | (centres > high))[start:]
+    for mic, gaps in lacking.items():
+        for low, high in gaps:
+            absent[start:, mic] |= (abs(centres - (low + high) / 2) < (high - low + stft.size) / 2)[
+                start:
+            ]
     whole = ~absent.any(1)
     matrices = loaded(np.stack([covariance(one[whole]) for one in spectra]), 1e-4)
     for pattern in np.unique(absent[~whole & ~absent.all(1)], axis=0):

@@ -90,10 +90,9 @@ class Coarse:
         squares = products.diagonal()
         return np.asarray(np.sqrt((squares + squares[:, None] - 2 * products).clip(0)))
 
-    def within(self, samples: slice) -> Array:
-        """A mask of the frames that lie wholly in these samples."""
-        starts = np.arange(self.spectra.shape[1]) * self.stft.hop
-        return np.asarray((starts >= samples.start) & (starts + self.stft.size <= samples.stop))
+    def within(self, samples: Array) -> Array:
+        """A mask of the frames that lie wholly in a mask of samples."""
+        return np.asarray(blocks_of(samples[None], self.stft.hop)[0].all(1))
 
     def during(self, frames: Array) -> "Coarse":
         """Only the frames of a mask."""

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from rankdef_cli.channels.alignment import Aligner, connected
-from rankdef_cli.channels.clock import Clock, Cut, Extents, common_part, extents
+from rankdef_cli.channels.clock import Clock, Cut, Gaps, common_part, gaps_at_edges
 from rankdef_cli.channels.coarse import Coarse, is_speech, near_one, voiced_frames
 from rankdef_cli.channels.copies import (
     Copies,
@@ -39,7 +39,7 @@ class Prepared:
     samples: Array  # (rows, samples)
     clips: list[Array]  # the given noise, treated alike
     groups: list[ChannelMap]  # the main one first
-    lacking: Extents = field(default_factory=dict)
+    lacking: Gaps = field(default_factory=dict)
     check: SpeechCheck | None = None
     # For a causal run: the rows that are left out and might yet hold speech of their own, with the
     # usual magnitude in each of their bins; and the filters that cancel a loopback.
@@ -78,15 +78,21 @@ class FrontEnd:
         self, cut: Cut, low: int, high: int, clips: Sequence[tuple[Array, int]], *, last: bool
     ) -> Prepared:
         """The samples from `low` to `high`. `clips` are given noise, each with its start."""
+        self._notes.window(low, high)
         samples, recorded, links = self.aligner.read(cut, low, high)
         noises = [self.aligner.clip(*clip) for clip in clips]
-        lacking, dead = extents(samples, self._rate), dead_rows(samples)
+        lacking, dead = gaps_at_edges(samples, self._rate), dead_rows(samples)
+        for row, clock in self.aligner.clocks.items():
+            if dropped := clock.gaps(low, high):
+                lacking[row] = lacking.get(row, []) + dropped
         # A live stream cannot use a microphone that has died, however late in the window.
         gone = dead_rows(samples[:, -round(_DYING * self._rate) :]) if self._causal else []
         rows = [row for row in self._order if row not in dead]
         common = common_part(lacking, rows, high - low)
         safe = samples if recorded.unit == 1 else near_one(samples)[0]
-        copies = find_copies(safe[:, common], [row for row in rows if row < self._mics])
+        safe = safe if common.all() else safe.compress(common, 1)
+        copies = find_copies(safe, [row for row in rows if row < self._mics])
+        del safe
         inside = recorded.during(recorded.within(common))
         distorted = clipped_copies(inside, [x for x in rows if x < self._mics and x not in copies])
         copies |= distorted

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from rankdef_cli.channels.alignment import Link, connected
-from rankdef_cli.channels.clock import Clock, Extents, common_part
+from rankdef_cli.channels.clock import Clock, Gaps, common_part
 from rankdef_cli.channels.coarse import (
     BLOCK,
     Coarse,
@@ -185,7 +185,7 @@ class Grouper:
         lags: dict[int, Clock],
         samples: Array,
         screen: Screen,
-        lacking: Extents,
+        lacking: Gaps,
     ) -> list[list[int]]:
         """Those that hold speech or once did, or else the largest. The main one comes first.
 
@@ -217,7 +217,7 @@ class Grouper:
         return speaks
 
     def _screened(
-        self, group: list[int], samples: Array, screen: Screen, lacking: Extents
+        self, group: list[int], samples: Array, screen: Screen, lacking: Gaps
     ) -> list[int]:
         if len(group) == 1:
             return group
@@ -226,7 +226,7 @@ class Grouper:
         faults = screen.during(frames).faults(group, samples)
         self.faulty |= faults.keys()
         for row, fault in sorted(faults.items()):
-            self.notes.fault(row, fault)
+            self.notes.failing(row, fault)
         return [row for row in group if row not in faults]
 
     def maps(

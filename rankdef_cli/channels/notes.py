@@ -1,7 +1,8 @@
 """Say what each channel was taken for, in the Findings and in warnings."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from rankdef_cli.channels.clock import Clock
 from rankdef_cli.channels.levels import ChannelMap
@@ -13,6 +14,14 @@ DEAD, UNRELATED = "dead", "unrelated to the other channels, and holds no speech"
 _TOLD = 6  # stretches of missing speech in the warning; the report has all
 
 
+class Placed(Protocol):
+    """Where a row's file lies in its take."""
+
+    late: float  # seconds by which it has been moved already
+
+    def covers(self, low: int, high: int) -> bool: ...
+
+
 @dataclass
 class Notes:
     channels: tuple[int, ...]  # the file's channel numbers, from 1, of the rows
@@ -20,6 +29,8 @@ class Notes:
     settings: Settings
     findings: Findings
     warn: Warn
+    placed: Sequence[Placed] = ()
+    _absent: set[int] = field(default_factory=set)  # rows whose files lack some of this window
     # A call's side is silent while the other speaks, so these wait until the recording has ended.
     _silent: dict[int, str] = field(default_factory=dict)
     _sides: set[int] = field(default_factory=set)
@@ -30,8 +41,17 @@ class Notes:
     def _numbers(self, rows: Iterable[int]) -> list[int]:
         return [self.channels[row] for row in rows]
 
+    def window(self, low: int, high: int) -> None:
+        """What follows is about these samples. A file that has ended has no fault."""
+        self._absent = {row for row, one in enumerate(self.placed) if not one.covers(low, high)}
+
     def silent(self, row: int, reason: str) -> None:
-        self._silent.setdefault(row, reason)
+        if row not in self._absent:
+            self._silent.setdefault(row, reason)
+
+    def failing(self, row: int, reason: str) -> None:
+        if row not in self._absent:
+            self.fault(row, reason)
 
     def fault(self, row: int, reason: str) -> None:
         if self.channels[row] not in self.findings.left_out:
@@ -44,11 +64,13 @@ class Notes:
         self.fault(row, found.origin(kind))
 
     def clock(self, row: int, clock: Clock) -> None:
-        if clock == Clock():
+        late = self.placed[row].late if self.placed else 0
+        if clock == Clock() and not late:
             return
         found = self._of(row)
-        found.offset = found.offset or round(clock.offset / self.rate, 4)
+        found.offset = found.offset or round(late + clock.offset / self.rate, 4)
         found.drift_ppm = round(clock.drift * 1e6, 1)
+        found.jumps = [(round(at / self.rate, 2), round(x / self.rate, 4)) for at, x in clock.jumps]
 
     def cut_off(self, row: int, samples: int, edge: str) -> None:
         self.warn(

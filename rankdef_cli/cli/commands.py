@@ -28,8 +28,10 @@ _METERED = ("loudness_lufs", "true_peak_dbtp")
 @click.command(
     "enhance",
     cls=GroupedCommand,
+    context_settings={"allow_extra_args": True},
     epilog=examples(
         "rankdef enhance in.wav out.wav",
+        "rankdef enhance camera.mp4 host.wav guest.m4a -o out.wav",
         "rankdef enhance interview.mov clean.mov --config podcast",
         "rankdef enhance meeting.wav out.wav --split tracks --turns meeting.rttm",
         "rankdef enhance 'utt.CH*.wav' out.flac --lead-in 1.5",
@@ -38,7 +40,15 @@ _METERED = ("loudness_lufs", "true_peak_dbtp")
     ),
 )
 @click.argument("source", metavar="IN", type=PATH)
-@click.argument("target", metavar="OUT", type=PATH)
+@click.argument("target", metavar="OUT", type=PATH, required=False)
+@option(
+    "Output",
+    "-o",
+    "--output",
+    metavar="FILE",
+    type=PATH,
+    help="Name OUT here. Every argument is then a file of one take.",
+)
 @settings_options()
 @option(
     "Output",
@@ -63,7 +73,8 @@ _METERED = ("loudness_lufs", "true_peak_dbtp")
 @verbose_option
 def enhance_command(
     source: str,
-    target: str,
+    target: str | None,
+    output: str | None,
     config: str,
     dump_psd: str | None,
     report: str | None,
@@ -77,24 +88,42 @@ def enhance_command(
     """Enhance one recording into one mono file.
 
     IN is an audio or video file, - for a pipe, or a quoted pattern of a take's mono and stereo
-    files. OUT has IN's length, in the format of its extension, such as .wav, .flac or .mp3. As
-    .mp4, .mov or .mkv it has IN's picture too. - writes WAV to a pipe.
+    files. With -o, several files of any rates and starts are lined up. OUT has IN's length, in the
+    format of its extension, such as .wav, .flac or .mp3. As .mp4, .mov or .mkv it has IN's picture
+    too. - writes WAV to a pipe.
     """
     from rankdef_cli.io.outputs import check_distinct
     from rankdef_cli.io.text.config import config_path, load_settings
     from rankdef_cli.job import Job, run_job
 
+    take, target = _in_and_out(source, target, output)
     settings = load_settings(config, **options)
-    job = Job(source, target, dump_psd, report, plot, turns, split)
+    job = Job(take, target, dump_psd, report, plot, turns, split)
     check_distinct(job.outputs, [config_path(config)])
     with progress_bar("s", quiet=quiet) as progress:
         findings, _ = run_job(
-            job, settings, Warnings(settings.strict, partial(warning, source)), progress
+            job, settings, Warnings(settings.strict, partial(warning, job.name)), progress
         )
     if not quiet:
         say(findings.summary())
     for model in findings.models if verbose else ():
         say(model.summary())
+
+
+def _in_and_out(
+    first: str, second: str | None, output: str | None
+) -> tuple[str | tuple[str, ...], str]:
+    context = click.get_current_context()
+    if output is not None:
+        return (first if second is None else (first, second, *context.args)), output
+    if second is None:
+        context.fail("Missing argument 'OUT'.")
+    if context.args:
+        context.fail(
+            f"Got {2 + len(context.args)} files. If they are one take, name the output with -o; "
+            "for separate recordings, use `rankdef batch`."
+        )
+    return first, second
 
 
 @click.command(

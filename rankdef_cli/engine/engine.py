@@ -74,7 +74,7 @@ class Engine:
         # A live stream's blocks are too small to share, and its one helper is the learner's.
         workers = self._helpers = Workers.start(2 if settings.live else settings.threads)
         self._workers = Workers() if settings.live else workers
-        self._notes = Notes(plan.rows, stft.rate, settings, self.findings, warn)
+        self._notes = Notes(plan.rows, stft.rate, settings, self.findings, warn, plan.placed)
         kind = PaperSchedule if settings.model == "geometry" else OfflineSchedule
         self._schedule: Schedule = (LiveSchedule if settings.live else kind)(
             plan, self._buffer, self._noise, self._notes, workers
@@ -236,6 +236,4 @@ def run(
         if write_track:
             for name in engine.findings.members:
                 write_track(name, engine.finisher.track(name, engine.findings))
-    if source.uneven and engine.findings.groups:
-        warn("its files differ in length and share no sound; check that they are one take")
     return engine.findings

@@ -114,7 +114,7 @@ def describe_noise(findings: Findings, window: Window, levels: Array) -> None:
     voice = window.voices.frames if window.voices else None
     if window.has_given_noise:
         findings.noise_source = "given"
-    elif end := lead_in_end(levels, voice, window.sound, window.stft):
+    elif findings.lead_in != 0 and (end := lead_in_end(levels, voice, window.sound, window.stft)):
         centre = window.stft.centres(np.array(window.first + end - window.start))
         findings.noise_source, findings.lead_in = "lead-in", round(float(centre), 3)
     else:

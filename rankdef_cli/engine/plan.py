@@ -12,7 +12,7 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.errors import RecordingError, SettingsError
-from rankdef_cli.io.audio.source import Source
+from rankdef_cli.io.audio.source import Placed, Source
 from rankdef_cli.io.audio.takes import Take, expand
 from rankdef_cli.io.text.geometry import load_geometry
 from rankdef_cli.model.geometry import Locator
@@ -43,6 +43,7 @@ class Plan:
     positions: Array | None  # of those channels, about the array's centre
     loopbacks: tuple[int, ...]  # that were given, and are not among `channels`
     psds: bool  # a dump or a plot will want the noise's PSD matrices
+    placed: tuple[Placed, ...] = ()  # each row's file, if the take's were lined up
 
     @property
     def locator(self) -> Locator | None:
@@ -108,6 +109,7 @@ def make_plan(source: Source, settings: Settings, *, psds: bool = False) -> Plan
         positions,
         loopbacks,
         psds,
+        tuple(source.placed[channel - 1] for channel in channels + loopbacks if source.placed),
     )
     if source.length is not None:
         check_length(source.length, plan)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankdef_cli.channels.clock import Extents, cut_pieces, fill_gaps, silent_runs
+from rankdef_cli.channels.clock import Gaps, cut_pieces, fill_gaps, silent_runs
 from rankdef_cli.channels.front_end import Prepared
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.dsp import Array
@@ -24,6 +24,7 @@ _WINDOW_BYTES = 110e6  # of spectra, which sets the length between those
 _TWICE = 75e6  # the most of which two fit in memory
 # Seconds at a window's start that the one before has put out, and at its end that the next will.
 BEHIND, _AHEAD = 0.2, 2.0
+_BETWEEN_EDGES = 2.0  # seconds; no more than the margin that is read ahead of a window
 
 
 def _frame_bytes(plan: Plan) -> int:
@@ -58,18 +59,31 @@ class Spans:
         self._past = stft.frames_in(BEHIND) + reach(stft, 1, plan.settings)
         self.length = max(window_frames(plan), 4 * self._past)
         self._ahead = min(stft.frames_in(_AHEAD), self.length // 4)
+        self._placed, self._since = plan.placed, 0  # the frame at which a file last came or went
 
     def next(self, before: int = 0, after: int = 0) -> Span | None:
         """Once it has arrived. So many frames `before` and `after` it may be read too."""
         buffer, done = self._buffer, self._done
-        wanted = max(done - self._past, 0) + self.length
+        wanted = min([max(done - self._past, 0) + self.length, *(edges := self._edges())])
         stop = min(wanted, buffer.frames)
         # The last window reaches back, to learn from as much as the others.
+        first = max(stop - self.length, self._since - self._past, 0)
         buffer.release(stop - self.length - before)
         if done == buffer.frames if buffer.ended else buffer.frames <= wanted + after:
             return None
-        self._done = stop if stop == buffer.frames else stop - self._ahead
-        return Span(max(stop - self.length, 0), stop, done, self._done)
+        self._done = stop if stop in (buffer.frames, *edges) else stop - self._ahead
+        self._since = stop if stop in edges else self._since
+        return Span(first, stop, done, self._done)
+
+    def _edges(self) -> list[int]:
+        """The frames ahead at which a file starts or stops, since a Model is for one set of them.
+
+        Where that would leave too short a window, the other channels stand in for it instead.
+        """
+        buffer, least = self._buffer, self._buffer.stft.frames_in(_BETWEEN_EDGES)
+        edges = {x // buffer.stft.hop for one in self._placed for x in (one.start, one.stop) if x}
+        low, high = max(self._since + least, self._done), buffer.frames - least
+        return [x for x in edges if low < x and (x < high or not buffer.ended)]
 
 
 def windows_of(
@@ -100,7 +114,7 @@ def _window(
     first: int,
     given: Array,
     channels: ChannelMap,
-    lacking: Extents,
+    lacking: Gaps,
     plan: Plan,
     workers: Workers,
 ) -> Window:

@@ -1,22 +1,26 @@
 """Another sample rate, by the SoX resampler, which keeps the timing and rounds the length."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RecordingError
+from rankdef_cli.io.audio.retiming import at_rate
+from rankdef_cli.io.audio.source import Source
 
 _HELD = 2048  # samples at the lower rate, which soxr's blocks stay under
 
 
 class Resampler:
-    def __init__(self, rate: int, new_rate: int, *, live: bool = False) -> None:
+    def __init__(self, rate: int, new_rate: int, channels: int = 1, *, live: bool = False) -> None:
         """For a `live` stream it has 20 bits in place of 28, and often half the latency."""
         self._stream, self.latency = None, 0  # in samples of the input
         if new_rate != rate:
             import soxr
 
             self._stream = soxr.ResampleStream(
-                rate, new_rate, 1, "float64", "HQ" if live else "VHQ"
+                rate, new_rate, channels, "float64", "HQ" if live else "VHQ"
             )
             self.latency = _HELD * rate // min(rate, new_rate)
 
@@ -27,3 +31,21 @@ class Resampler:
         if not np.isfinite(result).all():
             raise RecordingError("its level is too high to resample; scale it down first")
         return result
+
+
+def resampled(source: Source, rate: int) -> Source:
+    if rate == source.rate:
+        return source
+    resampler, blocks = Resampler(source.rate, rate, source.channels), source.blocks(source.rate)
+    ready, ended = [np.zeros((0, source.channels))], False
+
+    def read(count: int) -> Array:
+        nonlocal ready, ended
+        while not ended and sum(map(len, ready)) < count:
+            block = next(blocks, ready[0][:0])
+            ended = not len(block)
+            ready.append(resampler(block, last=ended))
+        block, *ready = np.split(np.concatenate(ready), [count])
+        return block
+
+    return replace(at_rate(source, rate), read=read)

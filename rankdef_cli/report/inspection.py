@@ -13,13 +13,12 @@ from rankdef_cli.errors import Warnings, naming
 from rankdef_cli.findings import Findings, named
 from rankdef_cli.finish.loudness import HIGHEST
 from rankdef_cli.finish.meter import Meter
-from rankdef_cli.io.audio.reading import open_source
-from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.outputs import Outputs, check_distinct
 from rankdef_cli.report.plot import Overview, check_plot_name
 from rankdef_cli.report.psds import observing
 from rankdef_cli.report.summary import FORMAT_VERSION, describe_input, describe_talkers
 from rankdef_cli.settings import Settings
+from rankdef_cli.take.joining import open_take
 
 _FULL_SCALE = 0.999
 _UNEVEN = 3.0  # dB between talkers
@@ -36,7 +35,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
     if plot:
         check_plot_name(plot)
         check_distinct([plot], files_read(name, settings))
-    with naming(name), open_source(name, warn, Raw.of(settings)) as source, Outputs() as outputs:
+    with naming(name), open_take(name, settings, warn) as source, Outputs() as outputs:
         plan = make_plan(source, settings, psds=bool(plot))
         squares, peaks, clipped = np.zeros((3, source.channels))
         meters = [Meter(source.rate) for _ in range(source.channels)]

@@ -233,6 +233,34 @@ def test_drift_is_followed_from_window_to_window(short_windows, offset, ppm):
     )
 
 
+def dropped(tracks, *drops):
+    """Without so many seconds from each time on, and padded at the end."""
+    for time, seconds in drops:
+        kept = np.delete(tracks, during(time, time + seconds), 0)
+        tracks = np.r_[kept, 0 * tracks[len(kept) :]]
+    return tracks
+
+
+@pytest.mark.parametrize("drops", [[(2, 0.1)], [(3.9, 0.04), (8, 0.5)]])
+def test_a_recorder_that_drops_samples_is_followed(short_windows, drops):
+    clean = speaking(11, 0.5, 10.5, source=buzz)
+    samples = room((clean, 60))
+    found, warnings, output = run(np.c_[samples[:, :2], dropped(samples[:, 2:], *drops[::-1])])
+    for jumps in each(found, "jumps")[2:]:
+        assert [time for time, _ in jumps] == pytest.approx([time for time, _ in drops], abs=0.1)
+        assert [size for _, size in jumps] == pytest.approx([-x for _, x in drops], abs=1e-4)
+    assert (found["channels_used"], warnings) == ([1, 2, 3, 4], "")
+    assert sdr(clean, output) > sdr(clean, run(samples)[2]) - 1.5
+
+
+def test_the_others_follow_a_reference_that_drops_samples():
+    clean = speaking(6, 0.5, 5.5, source=buzz)
+    samples = room((clean, 60))
+    found, _, output = run(np.c_[dropped(samples[:, :2], (3, 0.2)), samples[:, 2:]])
+    assert each(found, "jumps")[3] == [pytest.approx((3, 0.2), abs=0.05)]
+    assert sdr(dropped(clean, (3, 0.2)), output) > sdr(clean, run(samples)[2]) - 1.5
+
+
 def test_the_delays_of_a_wide_array_are_left_alone():
     clean, wide = speaking(4, 0.5, 3.5), MICS * 12
     found, _, _ = run(finish(play(clean, wide, 10) + 0.1 * hiss(len(clean), wide, 140)))
@@ -274,7 +302,7 @@ def test_files_of_other_takes_are_doubted_or_refused():
     sf.write("a2.wav", sides[:, 1], RATE)
     assert "check that they are one take" in enhance_file("a?.wav", "out.wav")["warnings"][0]
     sf.write("a1.wav", sides[: 3 * RATE, 0], RATE)
-    with pytest.raises(RankdefError, match="lengths differ"):
+    with pytest.raises(RankdefError, match=r"a2.wav shares no sound with a1.wav.*lengths differ"):
         enhance_file("a?.wav", "out.wav", force=True)
 
 

@@ -19,10 +19,10 @@ from wavs import read
 from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.errors import SettingsError
 from rankdef_cli.io.audio.containers import check_output, output_rate, output_subtype
-from rankdef_cli.io.audio.overwrite import check_replaceable
 from rankdef_cli.io.audio.reading import array_source
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import Outputs
+from rankdef_cli.take.overwrite import check_replaceable
 
 pytestmark = needs_tools
 RATE = 16000
@@ -58,7 +58,7 @@ def test_the_sound_has_no_delay_and_keeps_its_length_and_level(path):
     assert heard @ heard == pytest.approx(expected @ expected, rel=0.02)
     assert abs(heard).max() < 1.05 * abs(expected).max()
     assert listing() == [path]
-    check_replaceable([path], "in.wav")
+    check_replaceable(path, "in.wav")
 
 
 def test_a_write_after_a_replay_starts_anew_and_gives_the_same_bytes():

@@ -14,10 +14,10 @@ from wavs import deliver
 
 from rankdef_cli import RankdefError, RankdefWarning, enhance_file
 from rankdef_cli.io.audio.containers import output_subtype
-from rankdef_cli.io.audio.overwrite import check_replaceable
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import Outputs
+from rankdef_cli.take.overwrite import check_replaceable
 
 pytestmark = needs_tools
 RATE = 16000
@@ -181,7 +181,7 @@ def test_a_cameras_original_is_not_replaced_but_our_own_output_is(recording):
     with pytest.warns(RankdefWarning, match="only one usable channel"):
         enhance_file("interview.mov", "clean.mov", config="fast")
     assert probe("clean.mov")["streams"][1]["duration_ts"] == len(recording)
-    check_replaceable(["clean.mov"], "interview.mov")
+    check_replaceable("clean.mov", "interview.mov")
     for name in ("interview.mov", "v.mp4"):
         with pytest.raises(ValueError, match="are the arguments swapped"):
             enhance_file("clean.mov", name)

@@ -31,6 +31,13 @@ def open_source(
     take: Take, warn: Warn, raw: Raw | None = None, *, limits: bool = True
 ) -> Iterator[Source]:
     """`raw` describes the files that have no header."""
+    with open_parts(take, warn, raw) as parts:
+        source = join_files(take_name(take), parts)
+        yield within_limits(source) if limits else source
+
+
+@contextmanager
+def open_parts(take: Take, warn: Warn, raw: Raw | None) -> Iterator[list[Source]]:
     with ExitStack() as stack:
         name, paths = take_name(take), expand(take)
         if len(paths) > MAX_CHANNELS:
@@ -38,10 +45,7 @@ def open_source(
                 f"{name}: {len(paths)} files, and the limit is {MAX_CHANNELS} channels; "
                 "name those of one take"
             )
-        parts = [_open_file(path, raw, stack, warn) for path in paths]
-        source = parts[0] if len(parts) == 1 else join_files(name, parts)
-        source = replace(source, origin=parts[0].origin)
-        yield within_limits(source) if limits else source
+        yield [_open_file(path, raw, stack, warn) for path in paths]
 
 
 def checked_array(samples: Any, name: str = "samples") -> Array:

@@ -197,6 +197,10 @@ def start_time(bext: bytes) -> bytes:
     return bext[320:_BEXT_VERSION]
 
 
+def seconds_since_midnight(bext: bytes, rate: int) -> float:
+    return int.from_bytes(bext[BEXT_TIME:_BEXT_VERSION], "little") / rate
+
+
 def _bext(body: bytes, order: str) -> bytes:
     """As version 1, since version 2's loudness figures describe the input."""
     body = body.ljust(_BEXT_BYTES, b"\0")

@@ -26,6 +26,18 @@ class Origin:
     start: Callable[[], float]  # finds the time of sample 0 on the file's clock, in seconds
 
 
+@dataclass
+class Placed:
+    """Where one file of a take lies on the reference's time line."""
+
+    late: float  # seconds by which a sound came later in it, and by which it was moved
+    start: int  # the first sample that it has
+    stop: int | None = None  # once it has been read to its end
+
+    def covers(self, low: int, high: int) -> bool:
+        return self.start <= low and (self.stop is None or high <= self.stop)
+
+
 @dataclass(frozen=True)
 class Source:
     """`read(n)` gives (n, channels) samples, and fewer only at the end."""
@@ -39,7 +51,7 @@ class Source:
     # WAV chunks for the output. Those that follow the samples on a pipe join at the end.
     metadata: Mapping[bytes, bytes] = field(default_factory=dict)
     files: tuple[str, ...] = ()  # that each channel is from, if it is made of several
-    uneven: bool = False  # it is made of files of different lengths
+    placed: tuple[Placed, ...] = ()  # each channel's file, if they were lined up
     piped: bool = False  # it may be arriving in real time, and cannot be read again
     origin: Origin | None = None  # of a take in several files, that of the first
 

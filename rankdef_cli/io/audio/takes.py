@@ -5,6 +5,7 @@ import os
 import re
 from collections import ChainMap
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -15,8 +16,8 @@ from rankdef_cli.io.audio.header import ENCODINGS
 from rankdef_cli.io.audio.source import Source
 
 # Separate recorders may differ in length by their offset in seconds, and by their drift.
-_OFFSET, _DRIFT = 2.01, 200e-6
-_ROUNDING = 0.01  # seconds by which the tracks of one recorder may
+OFFSET, _DRIFT = 2.01, 200e-6
+ROUNDING = 0.01  # seconds by which the tracks of one recorder may
 Take = str | tuple[str, ...]  # a file or a pattern, or several of them in channel order
 
 
@@ -44,22 +45,31 @@ def expand(take: Take) -> list[str]:
 
 
 def may_be_one_take(lengths: Sequence[int], rate: int) -> bool:
-    return max(lengths) - min(lengths) <= _OFFSET * rate + _DRIFT * max(lengths)
+    return max(lengths) - min(lengths) <= OFFSET * rate + _DRIFT * max(lengths)
 
 
-def join_files(name: str, parts: list[Source]) -> Source:
+def check_narrow(parts: list[Source]) -> None:
     for part in parts:
         if part.channels > 2:
             raise RankdefError(
-                f"{part.name}: {part.channels} channels, but the files of a take must be mono or "
-                "stereo; name fewer files, or give their folder to `rankdef batch`"
+                f"{part.name}: {part.channels} channels, but a pattern's files must be mono or "
+                "stereo; name a take's files one by one, with -o before the output, or give "
+                "separate recordings to `rankdef batch`"
             )
+
+
+def join_files(name: str, parts: list[Source]) -> Source:
+    """As they are, where they cannot be lined up or need not be."""
+    if len(parts) == 1:
+        return parts[0]
+    check_narrow(parts)
+    for part in parts:
         if part.rate != parts[0].rate:
             raise RankdefError(
                 f"{parts[0].name} is at {parts[0].rate} Hz but {part.name} at {part.rate} Hz; "
                 "give files of one take"
             )
-    return side_by_side(name, parts, checked=True)
+    return replace(side_by_side(name, parts, checked=True), origin=parts[0].origin)
 
 
 def side_by_side(name: str, parts: list[Source], *, checked: bool) -> Source:
@@ -94,5 +104,4 @@ def side_by_side(name: str, parts: list[Source], *, checked: bool) -> Source:
         read,
         ChainMap(*(cast(dict[bytes, bytes], part.metadata) for part in parts)),
         files=tuple(part.name for part in parts for _ in range(part.channels)),
-        uneven=checked and known and max(lengths) - min(lengths) > _ROUNDING * rate,
     )

@@ -1,4 +1,4 @@
-"""A recorder's notes reach the output, and its tracks are never taken for outputs."""
+"""A recorder's notes reach the output."""
 
 import os
 import struct
@@ -9,8 +9,7 @@ import pytest
 import soundfile as sf
 from wavs import SAMPLES, chunk, deliver, fmt, riff
 
-from rankdef_cli import RankdefError, enhance_file
-from rankdef_cli.io.audio.overwrite import check_replaceable
+from rankdef_cli import enhance_file
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import Outputs
@@ -77,68 +76,3 @@ def test_a_take_keeps_the_notes_of_its_files(recording):
     for _ in range(2):
         enhance_file("t?.wav", "out.wav", config="fast")
     assert chunk(b"bext", notes()[b"bext"]) in Path("out.wav").read_bytes()
-
-
-def track(name, channels=1, frames=3000, before=b"", bext=False):
-    Path(name).parent.mkdir(exist_ok=True)
-    extra = chunk(b"bext", notes()[b"bext"]) * bext
-    data = chunk(b"data", bytes(2 * channels * frames))
-    Path(name).write_bytes(riff(before, fmt(channels), extra, data))
-
-
-@pytest.mark.parametrize(
-    ("first", "channels", "second", "bext"),
-    [
-        ("take_Tr1.WAV", 1, "take_Tr2.WAV", False),
-        ("ZOOM0001_LR.WAV", 2, "ZOOM0001_Tr1.WAV", False),
-        ("utt.CH9.wav", 1, "utt.CH10.wav", False),
-        ("pair.L.wav", 1, "pair.R.wav", False),
-        ("takeLeft.wav", 1, "takeRight.wav", False),
-        ("mic1/take.wav", 1, "mic2/take.wav", False),
-        ("T01_boom.wav", 1, "T01_lav.wav", True),
-    ],
-)
-def test_another_track_of_the_take_is_not_replaced(first, channels, second, bext):
-    track(first, channels, bext=bext)
-    track(second, bext=bext)
-    kept = Path(second).read_bytes()
-    with pytest.raises(ValueError, match="another track of the same take"):
-        enhance_file(first, second)
-    assert Path(second).read_bytes() == kept
-    with pytest.raises(RankdefError, match="too short"):  # so it got past the check
-        enhance_file(first, second, force=True)
-
-
-@pytest.mark.parametrize(
-    ("name", "details", "refused"),
-    [
-        ("take2.wav", {}, True),
-        ("take2.wav", {"frames": 30000}, False),
-        ("out.wav", {}, False),
-        ("take1.clean.wav", {}, False),
-        ("clean/take1.wav", {}, False),
-        ("out.wav", {"bext": True, "before": chunk(b"JUNK", bytes(28))}, False),  # from 0.1.0
-    ],
-)
-def test_only_evident_tracks_are_refused(name, details, refused):
-    track("take1.wav", bext=True)
-    track(name, **details)
-    assert is_refused(name, "take1.wav") == refused
-
-
-@pytest.mark.parametrize("extension", ["wav", "rf64", "flac", "aiff"])
-def test_a_rerun_knows_its_own_output(extension):
-    first, second = f"take1.{extension}", f"take2.{extension}"
-    for name in (first, second):
-        sf.write(name, SAMPLES[:, 0], 8000)
-    assert is_refused(second, first)
-    copy_first_channel(first, second)
-    assert not is_refused(second, first)
-
-
-def is_refused(output, source):
-    try:
-        check_replaceable([output], source)
-    except RankdefError:
-        return True
-    return False

@@ -1,0 +1,171 @@
+"""Existing outputs that are recordings, named there by mistake.
+
+One that evidently belongs to the take is refused. Any other speech that rankdef did not write may
+still be somebody's only copy, so it is kept under another name.
+"""
+
+import os
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+
+import numpy as np
+
+from rankdef_cli.channels.coarse import is_speech, voiced_frames
+from rankdef_cli.dsp import Array, matching
+from rankdef_cli.errors import RankdefError, SettingsError, Warn
+from rankdef_cli.io.audio.containers import THROUGH_FFMPEG, container_of, extension_of
+from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, is_direct, needs_ffmpeg, probe_file, tags_of
+from rankdef_cli.io.audio.reading import open_source
+from rankdef_cli.io.audio.riff import start_time
+from rankdef_cli.io.audio.takes import ROUNDING, Take, expand, may_be_one_take
+from rankdef_cli.io.audio.wav import Raw
+from rankdef_cli.io.audio.writing import SIGNATURE
+from rankdef_cli.io.outputs import identity, is_stream, writing_to
+from rankdef_cli.take.excerpt import Excerpt, open_excerpt, seconds_late
+
+# One track's part of a name: 3, B, LR, Tr3, CH12, Tr1_2, left.
+_TRACK = re.compile(
+    r"(?:(?:tr|trk|track|ch|chan|channel|mic|in|input|s)[ _.-]?)?"
+    r"(?:\d+(?:[_-]\d+)?|[a-z]|lr|ms|xy|[lr]s|lfe|left|right|cent(?:er|re))"
+)
+# How the WAV files of rankdef 0.1.0 begin, which have no signature. A few other writers' do too.
+_UNSIGNED = re.compile(
+    rb"RIFF....WAVEJUNK\x1c\0{31}fmt (\x10.{19}|\x12.{21}fact.{8})(bext|data)", re.DOTALL
+)
+_IN_PHASE, _SAME = 0.2, 0.95  # mean cosines between the phases of two sounds
+_CLEANER, _ADDED = 3.5, 12.0  # dB
+_LISTENED = 4  # half minutes, for speech
+_SWAPPED = "are the arguments swapped? The input comes first, and --force replaces it anyway"
+
+
+@contextmanager
+def sparing(outputs: Iterable[str], take: Take, raw: Raw | None, warn: Warn) -> Iterator[None]:
+    """Around a run that replaces the `outputs`."""
+    doubtful, kept = [path for path in outputs if check_replaceable(path, take, raw)], []
+    try:
+        for path in doubtful:
+            names = (f"{path}.bak{number or ''}" for number in count())
+            name = next(name for name in names if not os.path.lexists(name))
+            kept.append((path, name, identity(path, 1)))
+            with writing_to(name):
+                try:
+                    os.link(os.path.realpath(path), name)
+                except OSError:  # as on a recorder's card
+                    shutil.copy2(path, name)
+            warn(
+                f"{path} holds speech that rankdef did not write, which is kept as {name}; "
+                "--force keeps none"
+            )
+        yield
+    finally:
+        for name in (name for path, name, was in kept if identity(path, 1) == was):
+            with suppress(OSError):
+                os.unlink(name)
+
+
+def check_replaceable(path: str, take: Take, raw: Raw | None = None) -> bool:
+    """Refuse a recording. Returns whether it may be one all the same."""
+    if is_stream(path) or not os.path.isfile(path):
+        return False
+    with writing_to(path), open(path, "rb") as file:
+        head = file.read(HEAD_BYTES)
+    if extension_of(path) in THROUGH_FFMPEG:
+        if _is_foreign(path, head):
+            raise SettingsError(
+                f"{path}: the output exists, and rankdef did not write it; {_SWAPPED}"
+            )
+        return False
+    try:
+        with open_source(path, lambda _: None, limits=False) as source:
+            channels, own_raw = source.channels, None
+    except RankdefError:
+        channels, own_raw = 1, raw
+    if channels > 1:
+        raise SettingsError(f"{path}: the output exists and has {channels} channels; {_SWAPPED}")
+    if SIGNATURE.encode() in head:
+        return False
+    tracks = [track for track in expand(take) if not is_stream(track)]
+    try:
+        with open_excerpt(path, own_raw) as existing:
+            track, doubtful = _judged(existing, tracks, raw, bool(_UNSIGNED.match(head)))
+    except RankdefError:  # it is no sound, or the input's fault is about to be reported
+        return False
+    if track:
+        raise SettingsError(
+            f"{path}: the output exists and is another track of the same take as {track}; "
+            "name the output with -o, after all the take's files. --force replaces it anyway"
+        )
+    return doubtful and container_of(path, raw=False) not in ("W64", "RAW")  # which take no mark
+
+
+def _judged(
+    existing: Excerpt, tracks: list[str], raw: Raw | None, like_ours: bool
+) -> tuple[str | None, bool]:
+    """The track whose take it belongs to, and if there is none, whether it may be a recording."""
+    related, heard, speaks = None, [], _holds_speech(existing.source.name)
+    for track in tracks:
+        with open_excerpt(track, raw) as given:
+            heard += [x for x in given.opening if len(x) == existing.opening.shape[1]]
+            shares = seconds_late(existing, given) is not None
+            if shares or _look_alike(existing, given, speaks, like_ours):
+                related = related or track
+    if heard and _is_enhanced(existing.opening[0], np.array(heard), like_ours):
+        return None, not like_ours  # a better microphone can sound like that too
+    return related, speaks and not like_ours
+
+
+def _look_alike(existing: Excerpt, given: Excerpt, speaks: bool, like_ours: bool) -> bool:
+    """Whether files that share no sound are one take, as are the sides of a call."""
+    ours, theirs = given.source, existing.source
+    seconds = [x for x in (given.seconds, existing.seconds) if x] or [0]
+    if like_ours or not may_be_one_take([round(x * ours.rate) for x in seconds], ours.rate):
+        return False
+    started = [start_time(x.bext or b"").strip(b"\0") for x in (ours, theirs)]
+    return (
+        (bool(started[0]) and started[0] == started[1])
+        or (ours.channels <= 2 and _named_as_tracks(ours.name, theirs.name))
+        or (speaks and len(seconds) == 2 and np.ptp(seconds) <= ROUNDING)
+    )
+
+
+def _holds_speech(path: str) -> bool:
+    with suppress(RankdefError), open_source(path, lambda _: None) as source:
+        blocks = (block for block in source.blocks(30 * source.rate) if block.any())
+        return any(
+            is_speech(voiced_frames(block[:, 0], source.rate))
+            for _, block in zip(range(_LISTENED), blocks, strict=False)
+        )
+    return False
+
+
+def _is_enhanced(output: Array, heard: Array, like_ours: bool) -> bool:
+    """Whether it is one of the channels `heard` with less noise, in phase and with nothing new."""
+    in_phase, added, cleaner = matching.compared(output, heard).T
+    plausible = (cleaner > _CLEANER) | (like_ours & (in_phase > _SAME))
+    return bool((plausible & (in_phase > _IN_PHASE) & (added < _ADDED)).any())
+
+
+def _is_foreign(path: str, head: bytes) -> bool:
+    """Whether it is another's video or encoded sound, such as a camera's or a phone's original."""
+    try:
+        found = probe_file(path)
+    except RankdefError:  # a recording that was cut off may yet be repaired
+        return is_direct("", head) or needs_ffmpeg("", head)
+    signed = any(SIGNATURE in tags_of(x).values() for x in [found["format"], *found["streams"]])
+    # Editors pass tags on, so a signed file with more than our one channel is theirs.
+    return not signed or sum(stream.get("channels", 0) for stream in found["streams"]) > 1
+
+
+def _named_as_tracks(*paths: str) -> bool:
+    """Whether two paths differ in a track's label and in nothing else."""
+    first, second = (
+        re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|.", os.path.abspath(path), re.DOTALL)
+        for path in paths
+    )
+    for end in (0, -1):
+        while first and second and first[end].lower() == second[end].lower():
+            del first[end], second[end]
+    return all(_TRACK.fullmatch("".join(words).lower()) for words in (first, second))

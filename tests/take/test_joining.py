@@ -1,0 +1,125 @@
+"""The files of separate recorders, lined up by their sound or their time codes."""
+
+import struct
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+from conftest import needs_tools, rankdef, shell
+from scenes import RATE, buzz, decibels, during, line, play, sdr, speaking
+from scipy.signal import resample_poly
+from wavs import chunk, fmt, riff
+
+from rankdef_cli import RankdefError, enhance_file
+from rankdef_cli.dsp import matching
+from rankdef_cli.settings import Settings
+from rankdef_cli.take.joining import open_take
+
+pytestmark = pytest.mark.filterwarnings("ignore::rankdef_cli.RankdefWarning")
+TURNS = ((0.5, 5), (5.3, 8), (8.3, 11.7))
+
+
+@cache
+def two_tracks():
+    """What was said, and a microphone each. The guest has the second turn."""
+    host = 0.03 * (speaking(12, *TURNS[0]) + speaking(12, *TURNS[2], 2))
+    guest = 0.03 * speaking(12, *TURNS[1], 1)
+    bleed = [0.15 * play(x, line(2), 30 + 90 * i)[:, 1] for i, x in enumerate((guest, host))]
+    hiss = 3e-4 * np.random.default_rng(0).standard_normal((2, len(host)))
+    return host + guest, *(np.array([host, guest]) + bleed + hiss)
+
+
+def stamped(name, samples, seconds):
+    bext = chunk(b"bext", bytes(338) + struct.pack("<Q", round(seconds * RATE)) + bytes(256))
+    data = chunk(b"data", (samples * 32768).astype("<i2").tobytes())
+    Path(name).write_bytes(riff(fmt(1, rate=RATE), bext, data))
+
+
+def joined(*names, **options):
+    warnings = []
+    with open_take(names, Settings(**options), warnings.append) as source:
+        return np.concatenate([*source.blocks(7001)]), source, " ".join(warnings)
+
+
+@pytest.mark.parametrize(("start", "stop", "rate"), [(4, 12, 44100), (0, 8.2, RATE)])
+def test_a_guest_who_comes_late_or_leaves_early_is_no_fault(start, stop, rate):
+    said, host, guest = two_tracks()
+    sf.write("t1.wav", host, RATE)
+    sf.write("t2.wav", resample_poly(guest[during(start, stop)], rate, RATE), rate)
+    report = enhance_file("t?.wav", "out.wav", config="fast")
+    output, found = sf.read("out.wav")[0], report["detected"]
+    assert (len(output), report["warnings"], found["channels_used"]) == (len(host), [], [1, 2])
+    assert found["channels"][1]["offset"] == pytest.approx(-start, abs=2e-3)
+    for turn in (during(*x) for x in TURNS):
+        assert sdr(said[turn], output[turn]) > 12
+        assert decibels(output[turn]) == pytest.approx(decibels(said[turn]), abs=2)
+
+
+def test_recorders_that_start_minutes_apart_are_found():
+    said = np.r_[buzz(200, rate=matching.RATE)]
+    noises = 0.3 * np.random.default_rng(0).standard_normal((2, len(said)))
+    first, second = (matching.flattened((said + x).astype("f4")) for x in noises)
+    assert matching.lag(second[150 * matching.RATE :], first) == -150 * matching.RATE
+    assert matching.lag(first, second[7 : 9 * matching.RATE]) == 7
+    assert matching.lag(first[: 90 * matching.RATE], second[100 * matching.RATE :]) is None
+
+
+def test_the_output_has_the_references_span_and_time_code_and_says_what_is_cut_off():
+    _, host, guest = two_tracks()
+    stamped("a.wav", host, 1000)
+    stamped("b.wav", guest[during(3, 9)], 5000)  # its clock was never set
+    samples, source, warnings = joined("a.wav", "b.wav", reference=2)
+    np.testing.assert_allclose(samples, np.c_[host, guest][during(3, 9)], atol=1e-4)
+    assert struct.unpack_from("<Q", source.bext, 338) == (5000 * RATE,)
+    assert "a.wav has speech in the 3.00 s before the output starts" in warnings
+    assert "a.wav has speech in the 3.00 s after the output ends" in warnings
+    assert joined("a.wav", "b.wav")[2] == ""
+
+
+def test_a_time_code_is_not_borrowed_from_a_file_that_starts_elsewhere():
+    _, host, guest = two_tracks()
+    sf.write("a.wav", host, RATE)
+    stamped("b.wav", guest[during(3, 9)], 5000)
+    assert joined("a.wav", "b.wav")[1].bext is None
+
+
+def test_one_recorders_files_keep_their_own_delays():
+    _, host, guest = two_tracks()
+    sf.write("a.wav", host, RATE, "FLOAT")
+    for name, delay in (("b.wav", 0), ("c.wav", 37)):
+        sf.write(name, np.roll(guest, delay)[4 * RATE :], RATE, "FLOAT")
+    samples = joined("a.wav", "b.wav", "c.wav")[0][5 * RATE :]
+    np.testing.assert_array_equal(samples[:-37, 1], samples[37:, 2])
+
+
+@pytest.mark.parametrize(("first", "late"), [(3600, 3), (3600, 0.5), (86399, 3)])
+def test_sides_that_share_no_sound_go_by_their_time_codes(first, late):
+    near, far = 0.03 * speaking(8, 0.5, 3), 0.03 * speaking(8, 4, 7.5, 1)
+    stamped("a.wav", near, first)
+    stamped("b.wav", far[round(late * RATE) :], (first + late) % 86400)
+    samples, _, warnings = joined("a.wav", "b.wav")
+    np.testing.assert_allclose(samples, np.c_[near, far], atol=1e-4)
+    assert warnings == ""
+
+
+@pytest.mark.parametrize("times", [(0, 0), (100, 900)], ids=["unset", "other takes"])
+def test_files_that_nothing_lines_up_are_refused(times):
+    stamped("a.wav", 0.03 * speaking(8, 0.5, 3), times[0])
+    stamped("b.wav", 0.03 * speaking(4, 1, 3.5, 1), times[1])
+    with pytest.raises(RankdefError, match=r"b\.wav shares no sound with a\.wav, and no BWF time"):
+        joined("a.wav", "b.wav")
+
+
+@needs_tools
+def test_the_command_takes_files_of_any_format_and_width():
+    said, host, guest = two_tracks()
+    sf.write("wide.flac", np.c_[host, 0 * host, 0 * host], RATE)
+    sf.write("guest.wav", guest[3 * RATE : 10 * RATE], RATE)
+    shell("ffmpeg -i guest.wav -ar 48000 guest.m4a")
+    rankdef("enhance", "wide.flac", "guest.m4a", "-o", "out.wav", "--config", "fast")
+    output, rate = sf.read("out.wav")
+    assert (len(output), rate) == (len(host), RATE)
+    assert sdr(said[during(*TURNS[1])], output[during(*TURNS[1])]) > 8
+    assert "with -o" in rankdef("enhance", "wide.flac", "guest.wav", "x.wav", status=2).stderr
