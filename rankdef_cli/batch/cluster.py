@@ -19,7 +19,7 @@ from functools import partial
 from typing import Any
 
 from rankdef_cli import __version__
-from rankdef_cli.batch.jobs import Outcome, died, work
+from rankdef_cli.batch.jobs import Outcome, Work, died
 from rankdef_cli.errors import RankdefError, Warn, explain, require
 from rankdef_cli.job import Job
 from rankdef_cli.settings import Settings
@@ -29,7 +29,7 @@ _PATIENCE = 3.0  # seconds without a worker before that is said
 
 
 def run_on_cluster(
-    jobs: list[Job], settings: Settings, scheduler: str, processes: int, warn: Warn
+    jobs: list[Job], work: Work, scheduler: str, processes: int, warn: Warn
 ) -> Generator[Outcome, None, None]:
     distributed = require("distributed", "cluster")
     logging.disable()  # Dask and asyncio log tracebacks of what is told here in one line
@@ -53,7 +53,7 @@ def run_on_cluster(
                 f"{scheduler}: no Dask scheduler answers there; "
                 "check the address, or use --scheduler local"
             ) from error
-        dispatcher = _Dispatcher(client, scheduler, _portable(settings), warn)
+        dispatcher = _Dispatcher(client, scheduler, work, warn)
         stack.callback(dispatcher.forget)
         interrupted = []
         for job, outcome in dispatcher.run(jobs):
@@ -65,7 +65,7 @@ def run_on_cluster(
             yield from (outcome or died(job) for _, outcome in dispatcher.run([job], alone=True))
 
 
-def _portable(settings: Settings) -> Settings:
+def portable(settings: Settings) -> Settings:
     """With absolute paths, as workers have working folders of their own."""
     array, noise = settings.array, settings.noise_file
     return replace(
@@ -100,9 +100,9 @@ def _task() -> Callable[[str, list[str], bytes], tuple[str, Any]]:
 
 
 class _Dispatcher:
-    def __init__(self, client: Any, scheduler: str, settings: Settings, warn: Warn) -> None:
+    def __init__(self, client: Any, scheduler: str, work: Work, warn: Warn) -> None:
         self._client, self._scheduler = client, scheduler
-        self._settings, self._warn = settings, warn
+        self._work, self._warn = work, warn
         self._notes = f"rankdef-{secrets.token_hex(8)}"
         self._manned = time.monotonic()  # when a worker was last seen
         self._told = scheduler == "local"  # whose workers come back by themselves
@@ -113,7 +113,7 @@ class _Dispatcher:
         pending, task = {}, _task()
         for job in jobs:
             note = [self._notes, secrets.token_hex(8)]
-            call = pickle.dumps(partial(work, job.absolute(), self._settings))
+            call = pickle.dumps(partial(self._work, job.absolute()))
             future = self._ask("submit", task, __version__, note, call, pure=False)
             future.add_done_callback(ended.put)
             pending[future] = job

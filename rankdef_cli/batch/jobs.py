@@ -1,12 +1,12 @@
 """From a batch's entries to jobs, and the work that a worker does on one."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import PurePath
 
 from rankdef_cli.batch.entries import Entry, check_unique
-from rankdef_cli.batch.kaldi import Recording, is_for_kaldi, read_recording
+from rankdef_cli.batch.kaldi import Recording, read_recording
 from rankdef_cli.engine.plan import check_causal, files_read
 from rankdef_cli.errors import RankdefError, Warnings, explain
 from rankdef_cli.io.audio.containers import FORMATS, check_output, extension_of
@@ -32,6 +32,9 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
     summary: str = ""
     recording: Recording | None = None  # for --data-dir
+
+
+Work = Callable[[Job], Outcome]  # `work` with a batch's options, which a worker can unpickle
 
 
 def plan_jobs(
@@ -94,13 +97,13 @@ def recalled(job: Job) -> Outcome:
         return Outcome(job.name, explain(error))
 
 
-def work(job: Job, settings: Settings) -> Outcome:
+def work(job: Job, *, settings: Settings, for_kaldi: bool) -> Outcome:
     warn = Warnings(settings.strict)
     try:
         os.makedirs(os.path.dirname(job.target), exist_ok=True)
         findings, _ = run_job(job, settings, warn)
         # Read here, as a shared disk may show a worker's new files to others only later.
-        recording = read_recording(job) if is_for_kaldi(job, settings) else None
+        recording = read_recording(job) if for_kaldi else None
     except Exception as error:
         named = isinstance(error, RankdefError) and job.name in str(error)
         return Outcome(job.name, explain(error) if named else f"{job.name}: {explain(error)}")

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from rankdef_cli.batch.entries import Entry
 from rankdef_cli.errors import RankdefError, SettingsError, Warn
 from rankdef_cli.findings import Turn
-from rankdef_cli.io.audio.containers import extension_of
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream, writing_to
 from rankdef_cli.job import Job
@@ -41,10 +40,6 @@ def for_kaldi(settings: Settings, form: str | None) -> Settings:
             "Kaldi reads only 16-bit WAV, which --data-dir writes; leave out --format and --subtype"
         )
     return replace(settings, subtype=_SUBTYPE)
-
-
-def is_for_kaldi(job: Job, settings: Settings) -> bool:
-    return bool(job.turns) and settings.subtype == _SUBTYPE and extension_of(job.target) == ".wav"
 
 
 def listable(entry: Entry, out_dir: str) -> Entry:

@@ -14,24 +14,21 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from rankdef_cli.batch.jobs import Outcome, died, work
+from rankdef_cli.batch.jobs import Outcome, Work, died
 from rankdef_cli.job import Job
-from rankdef_cli.settings import Settings
 
 
-def _serve(connection: Connection, inherited: list[Connection], settings: Settings) -> None:
+def _serve(connection: Connection, inherited: list[Connection], work: Work) -> None:
     for other in inherited:  # or no worker would see the parent go
         other.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes it on as SIGTERM
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     with suppress(EOFError, OSError):
         while True:
-            connection.send(work(connection.recv(), settings))
+            connection.send(work(connection.recv()))
 
 
-def run_locally(
-    jobs: list[Job], settings: Settings, processes: int
-) -> Generator[Outcome, None, None]:
+def run_locally(jobs: list[Job], work: Work, processes: int) -> Generator[Outcome, None, None]:
     # Forking saves each worker the imports, but is unsafe with macOS's system libraries.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     if sys.platform == "win32":  # which waits on at most 63 handles
@@ -46,7 +43,7 @@ def run_locally(
                 if connection is None:
                     connection, far_end = context.Pipe()
                     workers[connection] = context.Process(
-                        target=_serve, args=(far_end, [connection, *workers], settings), daemon=True
+                        target=_serve, args=(far_end, [connection, *workers], work), daemon=True
                     )
                     workers[connection].start()
                     far_end.close()

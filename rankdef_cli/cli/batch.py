@@ -4,6 +4,7 @@ import os
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -164,7 +165,7 @@ def command(
             earlier = [recalled(job) for job in planned if job in skipped]
             outcomes, passed = outcomes + earlier, sum(not each.error for each in earlier)
         done = 0
-        running = _start(todo, settings, jobs, scheduler)
+        running = _start(todo, settings, jobs, scheduler, for_kaldi=data_dir is not None)
         try:
             with closing(running), progress_bar("file", quiet=quiet, total=len(todo)) as progress:
                 for count, outcome in enumerate(running, 1):
@@ -191,9 +192,15 @@ def _warn(message: str) -> None:
 
 
 def _start(
-    todo: list["Job"], settings: Settings, jobs: int | None, scheduler: str | None
+    todo: list["Job"],
+    settings: Settings,
+    jobs: int | None,
+    scheduler: str | None,
+    *,
+    for_kaldi: bool,
 ) -> Generator["Outcome", None, None]:
-    from rankdef_cli.batch.cluster import run_on_cluster
+    from rankdef_cli.batch.cluster import portable, run_on_cluster
+    from rankdef_cli.batch.jobs import work
     from rankdef_cli.batch.local import run_locally
     from rankdef_cli.parallel import cores
 
@@ -201,9 +208,12 @@ def _start(
     settings = replace(
         settings, threads=settings.threads or (1 if scheduler else max(1, cores() // processes))
     )
+    task = partial(
+        work, settings=portable(settings) if scheduler else settings, for_kaldi=for_kaldi
+    )
     if scheduler:
-        return run_on_cluster(todo, settings, scheduler, processes, _warn)
-    return run_locally(todo, settings, processes)
+        return run_on_cluster(todo, task, scheduler, processes, _warn)
+    return run_locally(todo, task, processes)
 
 
 def _entries(

@@ -8,6 +8,7 @@ import soundfile as sf
 from click.testing import CliRunner
 from conftest import copies, listing, rankdef
 
+from rankdef_cli.batch import jobs
 from rankdef_cli.batch.entries import Entry
 from rankdef_cli.batch.kaldi import DataFolder, Recording, recording_ids
 from rankdef_cli.cli import batch
@@ -104,6 +105,13 @@ def test_the_folder_holds_what_was_enhanced_or_skipped_and_not_what_failed(recor
     kept = {key: row for key, row in first["segments"].items() if key.startswith("day_1-a-talker")}
     assert kept
     assert kept.items() < second["segments"].items()
+
+
+def test_without_a_data_folder_no_output_is_read_back(recording, monkeypatch):
+    monkeypatch.setattr(jobs, "read_recording", lambda job: 1 / 0)
+    arguments = "in.wav --out-dir out --turns --subtype PCM_16 --config fast"
+    done = CliRunner().invoke(batch.command, arguments, standalone_mode=False)
+    assert (done.return_value, listing("out")) == (0, ["in.rttm", "in.wav"])
 
 
 @pytest.mark.parametrize(
