@@ -3,16 +3,19 @@
 Dask hands a dead worker's jobs to the next worker, the fatal one among them, and after a few
 deaths fails them all. So each job notes on the scheduler that it has begun. One that finds its own
 note does not run again in company: it waits until the rest are done, and gets one try alone.
+
+Functions travel by name and never as bytecode, which only one version of Python can run.
 """
 
 import logging
 import os
 import pickle
+import pkgutil
 import queue
 import secrets
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -53,8 +56,14 @@ def run_on_cluster(
                 f"{scheduler}: no Dask scheduler answers there; "
                 "check the address, or use --scheduler local"
             ) from error
+        except TypeError as error:  # an older scheduler does not know what it is asked
+            raise RankdefError(
+                f"{scheduler}: the scheduler cannot work with Dask {distributed.__version__} "
+                f"({error}); install one version everywhere"
+            ) from error
         dispatcher = _Dispatcher(client, scheduler, work, warn)
         stack.callback(dispatcher.forget)
+        dispatcher.compare_dask()
         interrupted = []
         for job, outcome in dispatcher.run(jobs):
             if outcome:
@@ -75,28 +84,26 @@ def portable(settings: Settings) -> Settings:
     )
 
 
-def _task() -> Callable[[str, list[str], bytes], tuple[str, Any]]:
-    """A nested function is sent as code, so it runs where rankdef is missing or differs."""
+class _Call:
+    """A call that is made by unpickling it, so a scheduler passes it on without having rankdef."""
 
-    def rankdef(version: str, note: list[str], call: bytes) -> tuple[str, Any]:
-        import pickle
+    def __init__(self, *function_and_arguments: Any) -> None:
+        self._function, *self._arguments = function_and_arguments
 
-        from distributed import get_client, get_worker
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._function, tuple(self._arguments)
 
-        address = get_worker().address
-        try:
-            from rankdef_cli import __version__ as found
-        except ImportError:
-            return "unfit", f"the worker {address} has no rankdef"
-        if found != version:
-            return "unfit", f"the worker {address} has rankdef {found}"
-        client: Any = get_client()
-        if client.get_metadata(note, None):
-            return "interrupted", None
-        client.set_metadata(note, address)
-        return "done", pickle.dumps(pickle.loads(call)())
 
-    return rankdef
+def _attempt(version: str, note: list[str], call: bytes) -> bytes | None:
+    """On a worker: the pickled outcome, or None if the job has been begun before."""
+    if version != __version__:
+        raise RankdefError(f"a worker has rankdef {__version__}, and not {version}")
+    distributed = require("distributed", "cluster")
+    client = distributed.get_client()
+    if client.get_metadata(note, None):
+        return None
+    client.set_metadata(note, distributed.get_worker().address)
+    return pickle.dumps(pickle.loads(call)())
 
 
 class _Dispatcher:
@@ -110,11 +117,12 @@ class _Dispatcher:
     def run(self, jobs: list[Job], *, alone: bool = False) -> Iterator[tuple[Job, Outcome | None]]:
         """Each job as it ends, with no outcome if its worker died."""
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        pending, task = {}, _task()
+        pending = {}
         for job in jobs:
             note = [self._notes, secrets.token_hex(8)]
             call = pickle.dumps(partial(self._work, job.absolute()))
-            future = self._ask("submit", task, __version__, note, call, pure=False)
+            task = pickle.dumps(_Call(_attempt, __version__, note, call))
+            future = self._ask("submit", pickle.loads, task, key="-".join(note))
             future.add_done_callback(ended.put)
             pending[future] = job
         while pending:
@@ -130,24 +138,43 @@ class _Dispatcher:
                 job = pending.pop(future)
                 yield job, self._outcome(job, future)
 
+    def compare_dask(self) -> None:
+        """Near versions work together, but a distant one dies of its first job."""
+        found = self._ask("get_versions")
+        machines = [found["client"], found["scheduler"], *found["workers"].values()]
+        own, *others = (str(machine["packages"].get("distributed")) for machine in machines)
+        if differing := sorted(set(others) - {own}):
+            self._warn(
+                f"{self._scheduler} runs Dask {' and '.join(differing)}, and this is {own}; "
+                "if jobs fail or workers die, install one version everywhere"
+            )
+
     def forget(self) -> None:
         with suppress(RankdefError):
             self._ask("set_metadata", [self._notes], None)
 
     def _outcome(self, job: Job, future: Any) -> Outcome | None:
         try:
-            kind, value = future.result()
+            answer = future.result()
         except require("distributed", "cluster").KilledWorker:
             return None
         except Exception as error:
-            self._workers()  # a lost scheduler is no fault of this job
+            self._check_versions()  # a lost scheduler or an unfit worker is no fault of this job
             return Outcome(job.name, f"{job.name}: the cluster could not run it ({explain(error)})")
-        if kind == "unfit":
-            raise RankdefError(
-                f"{value}, and this is {__version__}; "
-                "install one version everywhere, and run again with --resume"
-            )
-        return replace(pickle.loads(value), source=job.name) if kind == "done" else None
+        return replace(pickle.loads(answer), source=job.name) if answer else None
+
+    def _check_versions(self) -> None:
+        """With the standard library alone, as a worker may lack rankdef."""
+        versions = self._ask(
+            "run", pkgutil.resolve_name, "rankdef_cli:__version__", on_error="return"
+        )
+        for address, found in versions.items():
+            if isinstance(found, str | ImportError) and found != __version__:
+                has = f"rankdef {found}" if isinstance(found, str) else "no rankdef"
+                raise RankdefError(
+                    f"the worker {address} has {has}, and this is {__version__}; "
+                    "install one version everywhere, and run again with --resume"
+                )
 
     def _workers(self) -> list[str]:
         workers = list(self._ask("nthreads"))
@@ -157,7 +184,7 @@ class _Dispatcher:
             self._told = True
             self._warn(
                 f"{self._scheduler} has no workers; waiting for one. "
-                f"Start them with: dask worker {self._scheduler}"
+                f"Start them with: dask worker {self._scheduler} --nworkers -1 --nthreads 1"
             )
         return workers
 

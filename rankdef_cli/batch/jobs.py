@@ -114,5 +114,5 @@ def died(job: Job) -> Outcome:
     return Outcome(
         job.name,
         f"{job.name}: its worker died (out of memory, or killed); "
-        "run again with --resume, perhaps with a lower -j",
+        "run again with --resume, perhaps with a lower -j or fewer Dask workers",
     )

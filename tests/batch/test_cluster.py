@@ -4,13 +4,16 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from conftest import COMMAND, copies, listing, rankdef, wait_for
 
 from rankdef_cli import enhance_file
+from rankdef_cli.batch.cluster import _Dispatcher
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 # Kills a worker, as the kernel would, whenever it opens fatal.wav and when it first opens once.wav.
@@ -25,22 +28,30 @@ def hook(event, details):
         os.kill(os.getpid(), 9)
 sys.addaudithook(hook)
 """
+# Refuses to unpickle anything of a package. Bytecode is rebuilt by cloudpickle's functions.
+WITHOUT = """
+import sys
+def refuse(event, details):
+    if event == "pickle.find_class" and details[0].startswith({!r}):
+        raise ImportError(details[0])
+sys.addaudithook(refuse)
+"""
 
 
 def with_hook(code):
-    os.mkdir("hook")
-    Path("hook/sitecustomize.py").write_text(code)
-    path = os.pathsep.join([os.path.abspath("hook"), os.environ["PYTHONPATH"]])
-    return os.environ | {"PYTHONPATH": path}
+    folder = os.path.abspath(tempfile.mkdtemp(dir="."))
+    Path(folder, "sitecustomize.py").write_text(code)
+    return os.environ | {"PYTHONPATH": os.pathsep.join([folder, os.environ["PYTHONPATH"]])}
 
 
 class Cluster:
-    """A scheduler, whose processes work in another folder than the batch."""
+    """A scheduler without rankdef, whose processes work in another folder than the batch."""
 
     def __init__(self, stack):
         self.stack, self.file = stack, Path("cluster.json").absolute()
         os.mkdir("elsewhere")
-        self.scheduler = self.dask("scheduler", "--port", "0")
+        bare = with_hook(WITHOUT.format(("rankdef_cli", "cloudpickle")))
+        self.scheduler = self.dask("scheduler", "--port", "0", env=bare)
         text = wait_for(lambda: self.file.exists() and self.file.read_text())
         self.address = json.loads(text)["address"]
 
@@ -77,10 +88,10 @@ def test_a_local_cluster(recording):
 
 
 def test_a_file_that_kills_its_worker_fails_alone_and_bad_luck_is_retried(cluster):
-    """Four workers are enough: once.wav costs one, and fatal.wav two."""
+    """Four workers are enough: once.wav costs one, and fatal.wav two. None takes bytecode."""
     names = ["a.wav", "b.wav", "once.wav", "fatal.wav"]
     copies(*names)
-    hooked = with_hook(KILLER)
+    hooked = with_hook(KILLER + WITHOUT.format("cloudpickle"))
     for _ in range(4):
         cluster.worker(env=hooked)
     batch = cluster.batch(*names, "--array", "mics.csv")
@@ -102,9 +113,28 @@ def test_no_workers_and_then_no_scheduler_are_one_line_each(cluster):
     assert "--resume" in line
 
 
-def test_a_worker_of_another_version_is_one_line(cluster):
-    cluster.worker(env=with_hook("import rankdef_cli; rankdef_cli.__version__ = '0.0.7'"))
+@pytest.mark.parametrize(
+    ("hook", "said"),
+    [
+        ("import rankdef_cli; rankdef_cli.__version__ = '0.0.7'", "has rankdef 0.0.7"),
+        ("import sys; sys.modules['rankdef_cli'] = None", "has no rankdef"),
+    ],
+)
+def test_a_worker_of_another_version_is_one_line(cluster, hook, said):
+    cluster.worker(env=with_hook(hook))
     batch = cluster.batch("in.wav", "mics.csv")
     (line,) = batch.communicate(timeout=100)[1].splitlines()
-    assert "has rankdef 0.0.7" in line
+    assert said in line
     assert (batch.returncode, listing("out")) == (1, [])
+
+
+def test_other_versions_of_dask_are_named():
+    def compared(*workers):
+        own, *others = ({"packages": {"distributed": x}} for x in ("2025.1", *workers))
+        found = {"client": own, "scheduler": own, "workers": dict(enumerate(others))}
+        client, said = SimpleNamespace(status="running", get_versions=lambda: found), []
+        _Dispatcher(client, "head", print, said.append).compare_dask()
+        return said
+
+    assert not compared("2025.1")
+    assert "runs Dask 2024.8, and this is 2025.1" in compared("2025.1", "2024.8")[0]
