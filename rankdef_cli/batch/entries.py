@@ -170,6 +170,19 @@ class Found:
     others: int = 0  # files that are not audio
     without_ffmpeg: int = 0  # files that only ffmpeg reads, where there is none
 
+    def add(self, entry: Entry) -> None:
+        """Without the pipes, devices and folders that its patterns match. Those named stay."""
+        named = [entry.source] if isinstance(entry.source, str) else entry.source
+        paths = [] if entry.fault else expand(entry.source)
+        files = tuple(path for path in paths if path in named or not _is_special(path))
+        self.others += len(paths) - len(files)
+        if paths and not files:
+            fault = f"{take_name(entry.source)}: it matches no regular file; check the pattern"
+            entry = replace(entry, fault=fault)
+        elif len(files) < len(paths):
+            entry = replace(entry, source=files)
+        self.entries.append(entry)
+
     def search(self, top: str, out_dir: str) -> None:
         """Add all the audio below `top`, but for hidden files and what is in `out_dir`."""
         errors: list[OSError] = []
@@ -194,12 +207,14 @@ class Found:
             self.entries.append(Entry(error.filename, "", fault))
 
     def _takes(self, path: str, has_ffmpeg: bool) -> bool:
+        if _is_special(path):
+            self.others += 1
+            return False
         if is_direct(path, b""):
             return True
         head = b""
-        if os.path.isfile(path):  # reading a FIFO would wait for ever
-            with suppress(OSError), open(path, "rb") as file:
-                head = file.read(HEAD_BYTES)
+        with suppress(OSError), open(path, "rb") as file:
+            head = file.read(HEAD_BYTES)
         if is_direct(path, head):
             return True
         if not needs_ffmpeg(path, head) or has_no_sound(path):
@@ -207,6 +222,11 @@ class Found:
             return False
         self.without_ffmpeg += not has_ffmpeg
         return has_ffmpeg
+
+
+def _is_special(path: str) -> bool:
+    """Opening a pipe may wait for ever. A broken link is not special, and fails by its name."""
+    return os.path.exists(path) and not os.path.isfile(path)
 
 
 def _visible(names: list[str]) -> list[str]:

@@ -226,8 +226,9 @@ def _entries(
         if os.path.isdir(path):
             found.search(path, out_dir)
         else:
-            found.entries.append(file_entry(path))
-    found.entries += [entry for path in lists for entry in list_entries(path)]
+            found.add(file_entry(path))
+    for entry in (entry for path in lists for entry in list_entries(path)):
+        found.add(entry)
     if count := found.without_ffmpeg:
         say(
             f"warning: passed over {count} file{'s' * (count > 1)} that only ffmpeg reads; "

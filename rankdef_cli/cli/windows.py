@@ -22,7 +22,8 @@ def matches(name: str) -> list[str]:
     """The separate files that an argument stands for."""
     if not ACTIVE or os.path.lexists(name):
         return [name]
-    return sorted(glob.glob(name, recursive=True)) or [name]
+    found = glob.glob(name, recursive=True)
+    return sorted(x for x in found if os.path.isfile(x) or os.path.isdir(x)) or [name]
 
 
 def recordings(name: str) -> list[str]:

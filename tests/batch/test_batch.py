@@ -15,6 +15,7 @@ from rankdef_cli import enhance_file
 from rankdef_cli.batch import entries
 from rankdef_cli.batch.entries import list_entries
 from rankdef_cli.batch.jobs import is_finished
+from rankdef_cli.cli import batch as command
 from rankdef_cli.job import Job
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="finds the worker through /proc")
@@ -114,6 +115,23 @@ def test_a_folder_gives_every_format(recording, monkeypatch, has_ffmpeg):
     names = ["a.mp3.wav", "a.wav", "b.wav", "by_content.wav", "c.wav", "d.wav"]
     assert [entry.name for entry in found.entries] == names + ["e.wav"] * has_ffmpeg
     assert (found.others, found.without_ffmpeg) == (2, not has_ffmpeg)
+
+
+def test_pipes_and_devices_are_taken_only_by_name(recording):
+    copies("t/a.wav", "t/b.wav")
+    os.mkfifo("t/p.wav")
+    os.mkdir("t/q.wav")
+    os.symlink(os.devnull, "t/r.mp4")
+    os.symlink("gone", "t/s.flac")
+    found = entries.Found()
+    found.search("t", "out")
+    assert [entry.name for entry in found.entries] == ["a.wav", "b.wav", "s.flac"]
+    assert found.others == 2
+
+    Path("wav.scp").write_text("one t/a.wav t/[b-r].*\nnamed t/p.wav\nnone t/p.*\n")
+    *good, bad = command._entries(("t/*.wav",), ("wav.scp",), "out", quiet=True)
+    assert [entry.source for entry in good] == [("t/a.wav", "t/b.wav")] * 2 + ["t/p.wav"]
+    assert bad.fault.startswith("t/p.*: it matches no regular file")
 
 
 @pytest.mark.parametrize(
