@@ -6,16 +6,25 @@ click would expand every pattern there, and the tracks of one take would become 
 import glob
 import os
 from collections.abc import Iterable
+from itertools import pairwise
 
 ACTIVE = os.name == "nt"
+_READ_ONE_FILE = ("--array", "--config", "--list")
 
 
 def arguments(typed: Iterable[str]) -> list[str]:
-    """With ~ and variables filled in, and any pattern that matches just one file."""
+    """With ~ and variables filled in, and the one match of a pattern for an option's input.
+
+    Any other argument may name an output, which is never a pattern. If it names a recording, its
+    reader finds the matches.
+    """
     if not ACTIVE:
         return list(typed)
     filled = [os.path.expandvars(os.path.expanduser(argument)) for argument in typed]
-    return [found[0] if len(found := matches(name)) == 1 else name for name in filled]
+    return [
+        found[0] if flag in _READ_ONE_FILE and len(found := matches(name)) == 1 else name
+        for flag, name in pairwise(["", *filled])
+    ]
 
 
 def matches(name: str) -> list[str]:

@@ -14,7 +14,7 @@ from conftest import COMMAND, copies, listing, rankdef
 
 from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.batch.entries import list_entries
-from rankdef_cli.cli import batch, windows
+from rankdef_cli.cli import batch, commands, windows
 from rankdef_cli.io import outputs
 from rankdef_cli.io.outputs import ignores_case
 from rankdef_cli.report.plot import drawable
@@ -95,14 +95,27 @@ def test_on_windows_a_pattern_is_a_take_or_many_recordings(recording, monkeypatc
     monkeypatch.setattr(windows, "ACTIVE", True)
     monkeypatch.setenv("FOLDER", "out")
     copies("a1.wav", "a2.wav")
+    os.mkfifo("a3.wav")
     for channel, samples in enumerate(recording.T):
         sf.write(f"u.CH{channel}.wav", samples, 16000)
-    typed = ["u.CH*.wav", "a?.wav", "mic*.csv", "$FOLDER"]
-    assert windows.arguments(typed) == ["u.CH*.wav", "a?.wav", "mics.csv", "out"]
+    typed = ["u.CH*.wav", "a?.wav", "--array", "mic*.csv", "$FOLDER"]
+    assert windows.arguments(typed) == ["u.CH*.wav", "a?.wav", "--array", "mics.csv", "out"]
     done = CliRunner().invoke(
         batch.command, ["u.CH*.wav", "a?.wav", "--out-dir", "out", "--config", "fast", "-j1"]
     )
     assert (done.exit_code, listing("out")) == (0, ["a1.wav", "a2.wav", "u.CH.wav"])
+
+
+def test_on_windows_an_outputs_name_is_never_a_pattern(recording, monkeypatch):
+    monkeypatch.setattr(windows, "ACTIVE", True)
+    Path("take1.wav").write_text("kept")
+    for flag in ("-o", "--output", "--report", "--turns", "--split", "--out-dir", "--data-dir"):
+        typed = ["in.wav", flag, "take[1].wav"]
+        assert windows.arguments(typed) == typed
+    typed = windows.arguments(["i?.wav", "take[1].wav", "--config", "fast"])
+    CliRunner().invoke(commands.enhance_command, typed, catch_exceptions=False)
+    assert Path("take1.wav").read_text() == "kept"
+    assert sf.info("take[1].wav").frames == len(recording)
 
 
 def test_libsndfile_is_given_no_descriptor(recording, monkeypatch):
