@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 
-from rankdef_cli.errors import RankdefError, SettingsError
+from rankdef_cli.errors import RankdefError
 from rankdef_cli.io.audio.containers import FORMATS, VIDEOS, WRITABLE, extension_of
 from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, has_no_sound, is_direct, needs_ffmpeg, programs
 from rankdef_cli.io.audio.takes import Take, expand, natural_key, take_name
@@ -152,16 +152,6 @@ def _exists(path: str) -> bool:
 def _unquoted(text: str) -> str:
     quoted = len(text) > 2 and text[0] == text[-1] and text[0] in "\"'" and not os.path.exists(text)
     return text[1:-1] if quoted else text
-
-
-def check_unique(entries: list[Entry]) -> None:
-    owners: dict[str, Entry] = {}
-    for entry in entries:
-        if not entry.fault and (owner := owners.setdefault(entry.name, entry)) is not entry:
-            raise SettingsError(
-                f"{take_name(owner.source)} and {take_name(entry.source)} would both be written "
-                f"to {entry.name}; give their common folder, or a wav.scp with a key for each"
-            )
 
 
 @dataclass

@@ -5,7 +5,8 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import PurePath
 
-from rankdef_cli.batch.entries import Entry, check_unique
+from rankdef_cli.batch.clashes import check_clashes
+from rankdef_cli.batch.entries import Entry
 from rankdef_cli.batch.kaldi import Recording, read_recording
 from rankdef_cli.engine.plan import check_causal, files_read
 from rankdef_cli.errors import RankdefError, Warnings, explain
@@ -45,7 +46,6 @@ def plan_jobs(
     Clashes between them stop the whole batch.
     """
     check_causal(settings, **dict.fromkeys(sides, True))
-    check_unique(entries)
     root, jobs, failed = os.path.realpath(out_dir), [], []
     for entry in entries:
         target = os.path.join(os.path.abspath(out_dir), entry.name)
@@ -63,6 +63,7 @@ def plan_jobs(
             failed.append(Outcome(job.name, f"{job.name}: {fault}"))
         else:
             jobs.append(job)
+    check_clashes(jobs)
     inputs = {path: None for job in jobs for path in files_read(job.source, settings)}
     files, folders = ([x for job in jobs for x in getattr(job, y)] for y in ("outputs", "folders"))
     check_distinct(files + folders, list(inputs))

@@ -12,11 +12,13 @@ import soundfile as sf
 from conftest import COMMAND, copies, listing, needs_tools, rankdef, shell, wait_for
 
 from rankdef_cli import enhance_file
-from rankdef_cli.batch import entries
+from rankdef_cli.batch import clashes, entries
 from rankdef_cli.batch.entries import list_entries
-from rankdef_cli.batch.jobs import is_finished
+from rankdef_cli.batch.jobs import SIDE_EXTENSIONS, is_finished, plan_jobs
 from rankdef_cli.cli import batch as command
+from rankdef_cli.errors import SettingsError
 from rankdef_cli.job import Job
+from rankdef_cli.settings import Settings
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="finds the worker through /proc")
 
@@ -147,6 +149,31 @@ def test_clashes_are_refused_before_any_work(recording, arguments, message):
     assert message in rankdef("batch", *arguments.split(), status=2).stderr
     assert listing() == before
     assert sf.info("a/x.wav").channels == 4
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "sides", "place"),
+    [
+        ("a.wav", "a.wav", [], "a.wav"),
+        *(("a.wav", "a.flac", [side], f"a{end}") for side, end in SIDE_EXTENSIONS.items()),
+        ("a.wav", "a.wav/b.wav", [], "a.wav"),
+        ("a.wav", "a.talkers/talker2.wav", ["split"], "a.talkers/talker2.wav"),
+        ("a.wav", "link/a.wav", [], "link/a.wav"),
+        ("a.wav", "A.wav", [], "A.wav"),
+    ],
+)
+def test_a_clash_of_any_two_outputs_names_both_inputs(monkeypatch, first, second, sides, place):
+    monkeypatch.setattr(clashes, "ignores_case", lambda path: True)
+    os.symlink(".", "link")
+    listed = [entries.Entry("one", first), entries.Entry("two", second)]
+    with pytest.raises(SettingsError) as refused:
+        plan_jobs(listed, ".", sides, Settings())
+    assert f"one and two would both be written to {os.path.abspath(place)};" in str(refused.value)
+
+
+def test_a_folder_of_tracks_may_hold_other_outputs():
+    listed = [entries.Entry("one", "a.wav"), entries.Entry("two", "a.talkers/b.wav")]
+    assert len(plan_jobs(listed, "out", ["split"], Settings())[0]) == 2
 
 
 @pytest.fixture
