@@ -170,23 +170,24 @@ def check_length(samples: int, plan: Plan) -> None:
     stft, settings = plan.stft, plan.settings
     seconds = samples / stft.rate
     needed = max(MIN_SECONDS, _MIN_FRAME_LENGTHS * stft.size / stft.rate)
+    # Rounded away from each other, so that a message never shows two lengths that would do.
+    has, wanted = samples * 1000 // stft.rate / 1000, math.ceil(round(needed * 1000, 6)) / 1000
     if not samples and settings.live:
         raise RecordingError("it holds no samples; check the step that wrote it")
     if seconds < needed and not settings.live:
         raise RecordingError(
-            f"too short to learn from: {seconds:.3f} s, and at least {needed:g} s is needed; "
+            f"too short to learn from: {has:.3f} s, and at least {wanted:g} s is needed; "
             "give a longer recording"
         )
     if settings.lead_in and settings.lead_in >= seconds:
         raise RecordingError(
-            f"the lead-in of {settings.lead_in:g} s is no shorter than the recording "
-            f"({seconds:.2f} s); "
-            "give a shorter --lead-in, or none to have it detected"
+            f"the lead-in of {settings.lead_in:.10g} s is no shorter than the recording "
+            f"({has:.3f} s); give a shorter --lead-in, or none to have it detected"
         )
     for start, stop in settings.noise:
         if stop > seconds + 0.01:
             raise RecordingError(
-                f"--noise {start:g}:{stop:g} runs past the end ({seconds:.2f} s); "
+                f"--noise {start:.10g}:{stop:.10g} runs past the end ({has:.3f} s); "
                 "give times in seconds within it"
             )
 

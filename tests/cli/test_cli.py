@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -96,6 +97,20 @@ def test_a_rank_that_cannot_fit_is_refused_before_any_work(monkeypatch):
     monkeypatch.setattr(plan, "memory_limit", lambda: 0.4e9)
     with pytest.raises(RankdefError, match=r"--rank 30 needs .* 0\.4 GB; use a rank of at most"):
         plan.make_plan(source, settings)
+
+
+@pytest.mark.parametrize(
+    ("samples", "options", "message"),
+    [
+        (7999, {}, "0.499 s, and at least 0.5 s is needed"),
+        (31990, {"lead_in": 1.9995}, "of 1.9995 s is no shorter than the recording (1.999 s)"),
+        (RATE * 20000, {"noise": ["1:20000.04"]}, "1:20000.04 runs past the end (20000.000 s)"),
+    ],
+)
+def test_no_length_is_rounded_into_one_that_would_do(samples, options, message):
+    source = array_source(np.broadcast_to(0.0, (samples, 2)), RATE)
+    with pytest.raises(RankdefError, match=re.escape(message)):
+        plan.make_plan(source, load_settings(**options))
 
 
 def test_names_are_only_text(recording):
