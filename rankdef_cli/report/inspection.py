@@ -31,6 +31,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
 
     That goes for `live` too, whose first Model would say little of it.
     """
+    options = "no options" if settings == Settings() else "the same options"
     warn, settings = Warnings(settings.strict), replace(settings, live=False)
     if plot:
         check_plot_name(plot)
@@ -79,7 +80,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
         for i in range(source.channels)
     ]
     first = asdict(findings.models[0]) if findings.models else {}
-    advice = [*_advice(findings, source.rate, clipped.max() / findings.samples)]
+    advice = [*_advice(findings, source.rate, clipped / findings.samples)]
     advice += _finishing(findings, settings) if findings.models else ()
     return {
         "format_version": FORMAT_VERSION,
@@ -94,7 +95,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
         **{key: first.get(key) for key in ("rank_by_band", "snr_db", "azimuth", "elevation")},
         "finished": findings.finished and asdict(findings.finished),
         "warnings": warn.messages,
-        "advice": advice or ["Nothing to change: run rankdef enhance with no options."],
+        "advice": advice or [f"Nothing to change: run rankdef enhance with {options}."],
     }
 
 
@@ -102,7 +103,7 @@ def _decibels(amplitude: float) -> float | None:
     return round(20 * float(np.log10(amplitude)), 1) if 0 < amplitude < np.inf else None
 
 
-def _advice(findings: Findings, rate: int, clipped_share: float) -> Iterator[str]:
+def _advice(findings: Findings, rate: int, clipped_shares: Array) -> Iterator[str]:
     if not findings.models:
         yield (
             "No talker was found. Check that this is the right file, and that the microphones "
@@ -123,8 +124,11 @@ def _advice(findings: Findings, rate: int, clipped_share: float) -> Iterator[str
         )
     if len(findings.used) < 4:
         yield "Four or more microphones would remove much more."
-    if clipped_share > 1e-4:
-        yield "The recording clips, which cannot be undone. Record at a lower gain."
+    if clipping := [x for x in sorted(findings.used) if clipped_shares[x - 1] > 1e-4]:
+        yield (
+            f"The recording clips on {named(clipping)}, which cannot be undone. "
+            "Record at a lower gain."
+        )
     if (findings.models[0].snr_db or 0) < 0:
         yield (
             "The noise is louder than the talker. "
@@ -142,9 +146,9 @@ def _finishing(findings: Findings, settings: Settings) -> Iterator[str]:
         yield f"The talkers are {spread:.0f} dB apart. --level makes them equally loud."
     if (done := findings.finished) and settings.loudness is None:
         remedy = "--loudness -16 suits a podcast, and -23 a broadcast; or use --config podcast."
-        if (done.true_peak_dbtp or -np.inf) > HIGHEST:
-            yield f"The output peaks at {done.true_peak_dbtp:.1f} dBTP, and may clip. {remedy}"
-        elif (done.loudness_lufs or 0) < _QUIET:
+        if done.true_peak_dbtp is not None and done.true_peak_dbtp > HIGHEST:
+            yield f"The output peaks at {done.true_peak_dbtp:z.1f} dBTP, and may clip. {remedy}"
+        elif done.loudness_lufs is not None and done.loudness_lufs < _QUIET:
             yield f"The output is very quiet, at {done.loudness_lufs:.0f} LUFS. {remedy}"
     if done and settings.rate is None and done.rate > 48000:
         yield "A voice needs no such rate. --rate 48000 suits video, and 16000 a recogniser."
