@@ -1,7 +1,7 @@
 """Objective measures of a recording against its clean reference.
 
 fwSNRseg and LLR follow Hu and Loizou, "Evaluation of Objective Quality Measures for Speech
-Enhancement", 2008.
+Enhancement", 2008. Frames in which the reference is digital silence do not count.
 """
 
 import math
@@ -22,6 +22,7 @@ _LONGEST_PART = 20 * RATE
 FRAME, HOP = 480, 120
 _FFT_SIZE, _LPC_ORDER = 1024, 16
 _EPS = float(np.finfo(float).eps)
+_SILENT = 2.0**-24  # of the peak: less than a 24-bit step, so only what arithmetic left of zeros
 # The critical bands in Hz. Each centre lies one bandwidth above the last.
 _BANDWIDTHS = np.array([
     70, 70, 70, 70, 70, 70, 70, 77.3724, 86.0056, 95.3398, 105.411, 116.256, 127.914, 140.423,
@@ -64,20 +65,25 @@ def score(reference: Array, samples: Array, warn: Warn) -> dict[str, float]:
             "it is digital silence, which has no score; check the step that wrote it"
         )
     parts, weights, snrs, ratios = [], [], [], []
-    for part in _parts(reference[: len(samples)]):
+    reference = reference[: len(samples)]
+    floor = _SILENT * np.abs(reference).max()
+    for part in _parts(reference):
+        sounding = np.ptp(_frames(reference[part]), axis=1) > floor
+        if not sounding.any():
+            continue
         clean, other = (_levelled(signal[part].astype(float)) for signal in (reference, samples))
-        frames = windowed_frames(clean), windowed_frames(other)
+        frames = windowed_frames(clean)[sounding], windowed_frames(other)[sounding]
         snrs.append(weighted_snrs(*frames))
         ratios.append(likelihood_ratios(*frames))
-        if not clean.any():
-            continue
         other[0] += 1e-6 * (not other.any())  # P.862 divides by the level
+        # pystoi would fill digital silence with noise of its own, which has no seed.
+        dither = 1e-10 * np.random.default_rng(0).standard_normal(len(other))
         try:
             narrow, wide = (pesq.pesq(RATE, clean, other, band) for band in ("nb", "wb"))
             with warnings.catch_warnings(
                 action="error", category=RuntimeWarning
             ):  # pystoi's "too little speech"
-                intelligibility = stoi(clean, other, RATE, extended=True)
+                intelligibility = stoi(clean, other + dither, RATE, extended=True)
         except (pesq.NoUtterancesError, RuntimeWarning):
             continue
         parts.append((_raw_pesq(narrow), wide, intelligibility))
@@ -116,9 +122,14 @@ def _parts(reference: Array) -> list[slice]:
     ]
 
 
+def _frames(samples: Array) -> Array:
+    return sliding_window_view(samples[:-HOP], FRAME)[::HOP]
+
+
 def windowed_frames(samples: Array) -> Array:
-    """(frames, FRAME). The offset keeps digital silence measurable."""
-    return sliding_window_view(samples[:-HOP] + _EPS, FRAME)[::HOP] * np.hanning(FRAME + 2)[1:-1]
+    """(frames, FRAME). One of zeros has no spectrum, so it is measured as a constant."""
+    frames = _frames(samples)
+    return np.where(frames.any(1, keepdims=True), frames, 1) * np.hanning(FRAME + 2)[1:-1]
 
 
 def _band_levels(frames: Array) -> Array:

@@ -69,6 +69,24 @@ def test_the_level_changes_no_score(speech, gain, subtype):
     assert scaled == pytest.approx(score(clean, noisy, pytest.fail), abs=1e-3)
 
 
+@pytest.mark.parametrize("residue", [0, 1e-12])
+def test_digital_silence_in_the_reference_does_not_count(speech, residue):
+    clean, noisy = (np.pad(signal[:24000], measures.FRAME) for signal in speech)
+    noise = np.random.default_rng(0).standard_normal(100 * measures.HOP)
+    longer = measures.score(np.r_[residue * noise, clean], np.r_[0.01 * noise, noisy], pytest.fail)
+    plain = measures.score(clean, noisy, pytest.fail)
+    for measure in ("fwsnrseg", "llr"):
+        assert longer[measure] == pytest.approx(plain[measure], abs=1e-6)
+
+
+def test_digital_silence_in_both_files_makes_no_score_depend_on_the_level(speech):
+    clean, noisy = (np.pad(signal[:24000], (8000, 0)) for signal in speech)
+    noisy[16000:24000] = 0
+    noisy[:4000] = 1e-16 * np.random.default_rng(0).standard_normal(4000)
+    scores = [measures.score(clean, gain * noisy, pytest.fail) for gain in (1, 0.7)]
+    assert scores[0] == pytest.approx(scores[1], abs=1e-4)
+
+
 def test_a_long_file_scores_like_its_parts(speech):
     from rankdef_cli.report.scores import score
 
