@@ -139,7 +139,7 @@ class _Dispatcher:
                 yield job, self._outcome(job, future)
 
     def compare_dask(self) -> None:
-        """Near versions work together, but a distant one dies of its first job."""
+        """A near version may work, but a worker of a distant one dies of its first job."""
         found = self._ask("get_versions")
         machines = [found["client"], found["scheduler"], *found["workers"].values()]
         own, *others = (str(machine["packages"].get("distributed")) for machine in machines)

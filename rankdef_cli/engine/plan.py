@@ -170,7 +170,7 @@ def check_length(samples: int, plan: Plan) -> None:
     stft, settings = plan.stft, plan.settings
     seconds = samples / stft.rate
     needed = max(MIN_SECONDS, _MIN_FRAME_LENGTHS * stft.size / stft.rate)
-    # Rounded away from each other, so that a message never shows two lengths that would do.
+    # Rounded down and up, so that a length that is refused never reads as enough.
     has, wanted = samples * 1000 // stft.rate / 1000, math.ceil(round(needed * 1000, 6)) / 1000
     if not samples and settings.live:
         raise RecordingError("it holds no samples; check the step that wrote it")
