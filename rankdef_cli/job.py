@@ -49,6 +49,7 @@ class Job:
     plot: str | None = None
     turns: str | None = None
     split: str | None = None  # a folder
+    recording: str | None = None  # its id in the RTTM, if not its name
 
     @property
     def name(self) -> str:
@@ -146,7 +147,7 @@ def run_job(
         if extension_of(job.target) in VIDEOS:
             _check_in_step(source, findings, warn)
         if turns_file:
-            write_rttm(turns_file, recording_id(job.source), findings.turns)
+            write_rttm(turns_file, job.recording or recording_id(job.source), findings.turns)
         if dump and dump_file:
             check_one_group(findings, warn)
             dump.write(dump_file)

@@ -7,7 +7,7 @@ from pathlib import PurePath
 
 from rankdef_cli.batch.clashes import check_clashes
 from rankdef_cli.batch.entries import Entry
-from rankdef_cli.batch.kaldi import Recording, read_recording
+from rankdef_cli.batch.kaldi import Recording, read_recording, recording_ids
 from rankdef_cli.engine.plan import check_causal, files_read
 from rankdef_cli.errors import RankdefError, Warnings, explain
 from rankdef_cli.io.audio.containers import FORMATS, check_output, extension_of
@@ -39,13 +39,19 @@ Work = Callable[[Job], Outcome]  # `work` with a batch's options, which a worker
 
 
 def plan_jobs(
-    entries: list[Entry], out_dir: str, sides: Collection[str], settings: Settings
+    entries: list[Entry],
+    out_dir: str,
+    sides: Collection[str],
+    settings: Settings,
+    *,
+    for_kaldi: bool = False,
 ) -> tuple[list[Job], list[Outcome]]:
     """The jobs, and the entries that have failed already.
 
     Clashes between them stop the whole batch.
     """
     check_causal(settings, **dict.fromkeys(sides, True))
+    ids = recording_ids((entry for entry in entries if entry.key or for_kaldi), out_dir)
     root, jobs, failed = os.path.realpath(out_dir), [], []
     for entry in entries:
         target = os.path.join(os.path.abspath(out_dir), entry.name)
@@ -53,7 +59,7 @@ def plan_jobs(
         # Beside a.wav, the report of a.mp3 is a.mp3.json, whichever format it is written in.
         kept = entry.shared and entry.name == entry.original and extension.lower() not in FORMATS
         extra = {side: (target if kept else stem) + SIDE_EXTENSIONS[side] for side in sides}
-        job = Job(entry.source, target, **extra)
+        job = Job(entry.source, target, recording=ids.get(target), **extra)
         written = [*job.outputs, *job.folders]
         links = [x for x in written if not PurePath(os.path.realpath(x)).is_relative_to(root)]
         if entry.fault:

@@ -136,7 +136,7 @@ def command(
 
     sides = {side for side in SIDE_EXTENSIONS if options.pop(side)}
     settings = load_settings(config, **options)
-    if data_dir is not None:
+    if for_kaldi := data_dir is not None:
         settings, form, sides = kaldi.for_kaldi(settings, form), ".wav", sides | {"turns"}
     if not paths and not lists:
         raise SettingsError("nothing to enhance; give files, folders or --list")
@@ -148,9 +148,9 @@ def command(
     entries = _entries(paths, lists, out_dir, quiet)
     if form:
         entries = [in_format(entry, form) for entry in entries]
-    if data_dir is not None:
+    if for_kaldi:
         entries = [kaldi.listable(entry, out_dir) for entry in entries]
-    planned, outcomes = plan_jobs(entries, out_dir, sorted(sides), settings)
+    planned, outcomes = plan_jobs(entries, out_dir, sorted(sides), settings, for_kaldi=for_kaldi)
     if form:
         check_formats(planned, settings)
     skipped = {job for job in planned if resume and is_finished(job)}
@@ -165,7 +165,7 @@ def command(
             earlier = [recalled(job) for job in planned if job in skipped]
             outcomes, passed = outcomes + earlier, sum(not each.error for each in earlier)
         done = 0
-        running = _start(todo, settings, jobs, scheduler, for_kaldi=data_dir is not None)
+        running = _start(todo, settings, jobs, scheduler, for_kaldi=for_kaldi)
         try:
             with closing(running), progress_bar("file", quiet=quiet, total=len(todo)) as progress:
                 for count, outcome in enumerate(running, 1):

@@ -137,8 +137,9 @@ def _check_rank_fits(plan: Plan) -> None:
             (rank for rank in range(settings.rank) if needed(rank) < limit / 1.5), default=0
         )
         raise RecordingError(
-            f"--rank {settings.rank} needs about {needed(settings.rank) / 1e9:.1f} GB of memory"
-            f"{' with a dump or a plot' * psds}, and the limit here is {limit / 1e9:.1f} GB; "
+            f"--rank {settings.rank} needs about {math.ceil(needed(settings.rank) / 1e8) / 10} GB "
+            f"of memory{' with a dump or a plot' * psds}, and the limit here is "
+            f"{math.floor(limit / 1e8) / 10} GB; "
             f"use a rank of at most {fitting}, or auto"
         )
 

@@ -93,6 +93,7 @@ def test_the_folder_holds_what_was_enhanced_or_skipped_and_not_what_failed(recor
     assert said.count("wav.scp cannot hold a path") == 2
     first = validated("data")
     assert first["wav.scp"]["day_1-a"] == os.path.abspath("out/day 1/a.wav")
+    assert Path("out/day 1/a.rttm").read_text().startswith("SPEAKER day_1-a 1 ")
     assert sf.info("out/day 1/a.wav").subtype == "PCM_16"
     assert float(first["reco2dur"]["gone"]) == len(recording) / 16000
 
@@ -105,6 +106,14 @@ def test_the_folder_holds_what_was_enhanced_or_skipped_and_not_what_failed(recor
     kept = {key: row for key, row in first["segments"].items() if key.startswith("day_1-a-talker")}
     assert kept
     assert kept.items() < second["segments"].items()
+
+
+def test_an_rttm_has_the_lists_key_or_else_the_inputs_name(recording):
+    copies("t/day/a.wav")
+    Path("wav.scp").write_text("room/meet.1 in.wav\n")
+    CliRunner().invoke(batch.command, "t --list wav.scp --out-dir out --turns --config fast")
+    assert Path("out/room/meet.1.rttm").read_text().startswith("SPEAKER room/meet.1 1 ")
+    assert Path("out/day/a.rttm").read_text().startswith("SPEAKER a 1 ")
 
 
 def test_without_a_data_folder_no_output_is_read_back(recording, monkeypatch):
