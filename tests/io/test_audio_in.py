@@ -147,6 +147,16 @@ def test_trouble_inside_libsndfile_is_not_taken_for_the_end(monkeypatch, trouble
             list(source.blocks(700))
 
 
+@pytest.mark.parametrize(
+    "guid", ["BC945F925A52D21186DC00C04F8EDB8A", "5662F7AB2D39D21186C700C04F8EDB8A"]
+)
+def test_a_w64_summary_list_or_marker_is_not_audio(through, guid):
+    extra = bytes.fromhex(guid) + struct.pack("<Q", 48) + b"\1" * 24
+    samples, warnings = through(encoded(format="W64") + extra)
+    np.testing.assert_array_equal(samples, SAMPLES)
+    assert not warnings
+
+
 def test_chunks_around_the_data_are_not_audio(through):
     data, odd = encoded(), b"note" + struct.pack("<I", 5001) + b"\x7f" * 5001 + b"\0"
     samples, warnings = through(data[:12] + odd + data[12:] + odd)

@@ -56,7 +56,7 @@ def test_notes_are_kept_wherever_they_lie(order, late, kind):
     assert not copy_first_channel(deliver(recorded(late, order), kind), "out.wav")
     written = Path("out.wav").read_bytes()
     for name, body in notes().items():
-        assert written.count(chunk(name, body)) == 1
+        assert written.count(chunk(name, body + b" " * (len(body) % 2))) == 1
     assert struct.unpack_from("<I", written, 4)[0] == len(written) - 8
     np.testing.assert_array_equal(sf.read("out.wav")[0], SAMPLES[:, 0])
 
@@ -76,3 +76,13 @@ def test_a_take_keeps_the_notes_of_its_files(recording):
     for _ in range(2):
         enhance_file("t?.wav", "out.wav", config="fast")
     assert chunk(b"bext", notes()[b"bext"]) in Path("out.wav").read_bytes()
+
+
+def test_no_chunk_before_the_samples_needs_padding():
+    """Kaldi skips none."""
+    xml, label = b"<BWFXML><TAKE>12</TAKE></BWFXML>\n", b"adtllabl\5\0\0\0\7\0\0\0\0"
+    assert len(xml) % 2 == len(label) % 2 == 1
+    data = riff(fmt(1), chunk(b"iXML", xml), chunk(b"LIST", label), chunk(b"data", bytes(200)))
+    copy_first_channel(deliver(data, "file"), "out.wav")
+    expected = chunk(b"iXML", xml + b" ") + chunk(b"LIST", label + b"\0") + b"data"
+    assert expected in Path("out.wav").read_bytes()

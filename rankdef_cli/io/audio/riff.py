@@ -155,7 +155,7 @@ class Riff:
             if expected and chunk.name in _KNOWN:
                 return True
             if (
-                not re.fullmatch(rb"[ -~]{4}", chunk.name)
+                not (self.wide or re.fullmatch(rb"[ -~]{4}", chunk.name))
                 or (chunk.size > LARGEST_CHUNK and not expected)
                 or self.data.extent(chunk.stop) < chunk.stop
             ):

@@ -86,7 +86,12 @@ def _warn_lost(names: Iterable[bytes], place: str, warn: Warn) -> None:
 
 
 def _packed(source: Source, names: Iterable[bytes]) -> bytes:
-    return b"".join(pack_chunk(name, source.metadata[name]) for name in sorted(names, key=_rank))
+    """Each has an even size, as Kaldi does not skip the byte that pads an odd one."""
+    packed = b""
+    for name in sorted(names, key=_rank):
+        body = source.metadata[name]
+        packed += pack_chunk(name, body + (b" " if name == b"iXML" else b"\0") * (len(body) % 2))
+    return packed
 
 
 def _rank(name: bytes) -> int:
