@@ -7,14 +7,20 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from rankdef_cli.errors import RankdefError, printable
+from rankdef_cli.io.pipes import PatientFile
 
 
 def prepare_streams() -> None:
-    """Survive a standard stream that is closed, or whose code page lacks a character."""
+    """Survive a standard stream that is closed, does not block, or lacks a character."""
     # A closed stream's number would go to the next file opened, and libraries would print into it.
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(descriptor, True)
     os.close(descriptor)
+    for name in ("stdin", "stdout", "stderr") if os.name == "posix" else ():
+        if stream := getattr(sys, name):
+            raw = PatientFile(stream.fileno(), stream.mode, closefd=False)
+            file = io.BufferedReader(raw) if name == "stdin" else io.BufferedWriter(raw)
+            setattr(sys, name, io.TextIOWrapper(file, stream.encoding, line_buffering=True))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

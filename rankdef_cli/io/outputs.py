@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from rankdef_cli.errors import RankdefError, SettingsError
+from rankdef_cli.io.pipes import PatientFile
 from rankdef_cli.io.signals import uninterrupted
 
 _REMEDIES = {
@@ -67,7 +68,7 @@ def writing_to(path: str) -> Iterator[None]:
         raise RankdefError(f"{name}: cannot write it ({error.strerror}); {remedy}") from error
 
 
-class _NamedFile(io.FileIO):
+class _NamedFile(PatientFile):
     """A descriptor whose write errors name the output that it stands for."""
 
     def __init__(self, descriptor: int, path: str, rewindable: bool) -> None:

@@ -55,6 +55,51 @@ def test_pipes_give_the_files_result(expected, line):
     np.testing.assert_array_equal(sf.read("out.wav")[0], expected)
 
 
+def test_a_non_blocking_pipe_is_waited_for(recording):
+    """Each pipe is first found empty, or full. A wait for it is what lets the other end move."""
+    script = """if True:
+        import os, selectors, sys
+        from contextlib import suppress
+        from rankdef_cli.cli.main import main
+
+        data, far, got = open("in.wav", "rb").read(), {}, {1: b"", 2: b""}
+        for number in (0, 1, 2):
+            ends = os.pipe()
+            os.dup2(ends[number > 0], number)
+            os.close(ends[number > 0])
+            far[number] = ends[number == 0]
+            os.set_blocking(number, False)
+            with suppress(BlockingIOError):
+                while number:
+                    os.write(number, b"~" * 4096)
+
+        class Selector(selectors.DefaultSelector):
+            def select(self):
+                global data
+                (key,) = self.get_map().values()
+                if key.fd:
+                    number = 2 if key.fd == 2 else 1
+                    got[number] += os.read(far[number], 1 << 20)
+                elif data:
+                    data = data[os.write(far[0], data[:3001]):]
+                else:
+                    os.close(far[0])
+                return super().select()
+
+        selectors.DefaultSelector = Selector
+        try:
+            main()
+        finally:
+            for number in (1, 2):
+                with open(str(number), "wb") as file:
+                    file.write((got[number] + os.read(far[number], 1 << 20)).lstrip(b"~"))
+    """
+    done = subprocess.run([COMMAND[0], "-c", script, "enhance", "-", "-", *LIVE], timeout=100)
+    assert done.returncode == 0
+    blocking = rankdef("enhance", "-", "-", *LIVE, input=Path("in.wav").read_bytes())
+    assert (Path("1").read_bytes(), Path("2").read_text()) == (blocking.stdout, blocking.stderr)
+
+
 def test_output_flows_while_the_input_is_still_open(recording):
     data = Path("in.wav").read_bytes()
     with subprocess.Popen(

@@ -17,6 +17,8 @@ from typing import IO
 
 import numpy as np
 
+from rankdef_cli.io.pipes import patiently
+
 PIECE = 1 << 20
 EVERYTHING = 1 << 80  # an offset past any that a header can give
 MAGICS = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"riff")
@@ -55,7 +57,7 @@ class ByteReader:
     def extent(self, stop: int = EVERYTHING) -> int:
         """`stop`, or the end if that is sooner."""
         while self._pipe and self._size < stop:
-            piece = self._pipe.read(min(stop - self._size, PIECE))
+            piece = patiently(self._pipe, self._pipe.read, min(stop - self._size, PIECE))
             self._held.seek(0, os.SEEK_END)
             self._size += self._held.write(piece)
             if not piece:
@@ -86,7 +88,7 @@ class ByteReader:
 
     def drain(self) -> None:
         """Read a pipe to its end, or its writer would die when it is closed."""
-        while self._pipe and self._pipe.read(PIECE):
+        while self._pipe and patiently(self._pipe, self._pipe.read, PIECE):
             pass
         self._pipe = None
 
