@@ -16,20 +16,23 @@ from rankdef_cli.errors import SettingsError
 ESTIMATORS = ("non-blocking-ml", "blocking-ml", "non-blocking-ls", "blocking-ls")
 POSTFILTERS = ("network", "direct", "decision-directed", "none")
 SUBTYPES = ("PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAW", "ULAW")
-# Headerless input, by PulseAudio's name: its encoding, byte order, and names in ALSA and ffmpeg.
+# Headerless input, by PulseAudio's name: its encoding, byte order, and other names in PulseAudio,
+# PipeWire, ALSA and ffmpeg. A name with no order, or the native one, is little-endian.
 RAW_FORMATS = {
-    "s16le": ("PCM_16", "<", "s16_le", "s16"),
-    "s16be": ("PCM_16", ">", "s16_be"),
-    "s24le": ("PCM_24", "<", "s24_3le"),
-    "s24be": ("PCM_24", ">", "s24_3be"),
-    "s24-32le": ("PCM_24_IN_32", "<", "s24_le"),
-    "s24-32be": ("PCM_24_IN_32", ">", "s24_be"),
-    "s32le": ("PCM_32", "<", "s32_le", "s32"),
-    "s32be": ("PCM_32", ">", "s32_be"),
-    "float32le": ("FLOAT", "<", "float_le", "f32le", "f32"),
-    "float32be": ("FLOAT", ">", "float_be", "f32be"),
-    "float64le": ("DOUBLE", "<", "float64_le", "f64le"),
-    "u8": ("PCM_U8", "<"),
+    "s16le": ("PCM_16", "<", "s16_le", "s16", "s16ne", "16"),
+    "s16be": ("PCM_16", ">", "s16_be", "s16re"),
+    "s24le": ("PCM_24", "<", "s24_3le", "s24", "s24ne", "24"),
+    "s24be": ("PCM_24", ">", "s24_3be", "s24re"),
+    "s24-32le": ("PCM_24_IN_32", "<", "s24_le", "s24-32", "s24-32ne", "s24_32", "s24_32le"),
+    "s24-32be": ("PCM_24_IN_32", ">", "s24_be", "s24-32re", "s24_32be"),
+    "s32le": ("PCM_32", "<", "s32_le", "s32", "s32ne", "32"),
+    "s32be": ("PCM_32", ">", "s32_be"),  # not s32re, by which PulseAudio records 24 bits
+    "float32le": ("FLOAT", "<", "float_le", "f32le", "f32", "float32", "float32ne", "float"),
+    "float32be": ("FLOAT", ">", "float_be", "f32be", "float32re"),
+    "float64le": ("DOUBLE", "<", "float64_le", "f64le", "f64"),
+    "float64be": ("DOUBLE", ">", "float64_be", "f64be"),
+    "u8": ("PCM_U8", "<", "8"),
+    "s8": ("PCM_S8", "<"),
     "alaw": ("ALAW", "<", "a_law"),
     "ulaw": ("ULAW", "<", "mu_law", "mulaw"),
 }
@@ -131,7 +134,7 @@ def _raw_format(value: Any) -> str:
     for name, (_, _, *others) in RAW_FORMATS.items():
         if str(value).lower() in (name, *others):
             return name
-    raise ValueError(f"give one of {', '.join(RAW_FORMATS)}, or arecord's name for it")
+    raise ValueError(f"give one of {', '.join(RAW_FORMATS)}, or the recorder's name for it")
 
 
 def _flag(value: Any) -> bool:
@@ -263,7 +266,8 @@ class Settings:
         _raw_format,
         "Headerless PCM",
         "NAME",
-        "The input's sample format, as arecord, parec or ffmpeg names it. Default: s16le.",
+        "The input's sample format, by arecord's, parec's, pw-record's or ffmpeg's name. "
+        "Default: s16le.",
     )
     raw_out: bool = _option(False, _flag, "Headerless PCM", "", "Write a pipe with no header.")
     max_reduction: float | None = _option(

@@ -36,7 +36,12 @@ def with_size(data, size):
         for endian in ("LITTLE", "BIG")
     ]
     + [(container, "PCM_24", "FILE") for container in ("WAVEX", "RF64", "W64", "FLAC", "AIFF")]
-    + [("WAVEX", "FLOAT", "FILE"), ("W64", "FLOAT", "FILE")],
+    + [("WAVEX", "FLOAT", "FILE"), ("W64", "FLOAT", "FILE")]
+    + [
+        ("AU", subtype, endian)
+        for subtype in ("PCM_S8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAW", "ULAW")
+        for endian in ("LITTLE", "BIG")
+    ],
 )
 def test_formats(through, container, subtype, endian):
     data = encoded(format=container, subtype=subtype, endian=endian)
@@ -233,3 +238,37 @@ def test_mismatched_files_are_named(second, rate, message):
 def test_refusals_name_the_file_and_the_cause(through, data, message):
     with pytest.raises(RankdefError, match=f"^in: .*{message}"):
         through(data)
+
+
+@pytest.mark.parametrize("endian", ["LITTLE", "BIG"])
+def test_au_is_read_while_its_pipe_is_open(endian):
+    near, far = os.pipe()
+    with sf.SoundFile(far, "w", 8000, 3, "PCM_16", endian, "AU") as recorder:
+        recorder.write(SAMPLES)
+        with open_source(f"/dev/fd/{near}", pytest.fail) as source:
+            np.testing.assert_array_equal(source.read(2000), SAMPLES[:2000])
+    os.close(near)
+
+
+def test_au_that_is_compressed_or_joined(through):
+    data = encoded(SAMPLES[:, 0], format="AU", subtype="G721_32")
+    np.testing.assert_array_equal(through(data)[0][:, 0], sf.read(io.BytesIO(data))[0])
+    with pytest.raises(RankdefError, match="joined end to end"):
+        through(encoded(format="AU") * 2)
+
+
+@pytest.mark.parametrize(
+    ("container", "subtype", "depth"),
+    [
+        ("CAF", "ALAC_16", "PCM_16"),
+        ("CAF", "ALAC_20", "PCM_24"),
+        ("CAF", "ALAC_24", "PCM_24"),
+        ("CAF", "ALAC_32", "PCM_32"),
+        ("AIFF", "DWVW_24", "PCM_24"),
+        ("AU", "PCM_S8", "PCM_U8"),
+    ],
+)
+def test_a_lossless_encoding_keeps_its_depth(container, subtype, depth):
+    data = encoded(SAMPLES[:, 0], format=container, subtype=subtype)
+    with open_source(deliver(data, "file"), pytest.fail) as source:
+        assert source.subtype == depth

@@ -22,12 +22,28 @@ def read(name, form, warn=pytest.fail):
 
 @needs_tools
 def test_ffmpegs_formats_are_read(recording):
-    coarse = {"u8": 1e-2, "alaw": 2e-2, "mulaw": 2e-2}
+    coarse = {"u8": 1e-2, "s8": 1e-2, "alaw": 2e-2, "mulaw": 2e-2}
     forms = ["s16le", "s16be", "s24le", "s24be", "s32le", "s32be", "f32le", "f32be", "f64le"]
-    forms += coarse
+    forms += ["f64be", *coarse]
     shell("ffmpeg -i in.wav " + " ".join(f"-f {form} {form}.raw" for form in forms))
     for form in forms:
         np.testing.assert_allclose(read(f"{form}.raw", form), recording, atol=coarse.get(form, 0))
+
+
+@pytest.mark.parametrize(
+    ("meant", "names"),
+    [
+        ("s16le", "s16 s16ne S16LE S16_LE 16"),
+        ("s24le", "s24 s24ne S24LE S24_3LE"),
+        ("s24-32le", "s24-32 s24-32ne S24_32 S24_32LE S24_LE"),
+        ("s32le", "s32 s32ne"),
+        ("float32le", "f32 F32LE float float32 float32ne"),
+        ("float32be", "float32re"),
+        ("float64le", "f64 F64LE"),
+    ],
+)
+def test_pipewires_and_pulseaudios_names(meant, names):
+    assert {load_settings(**LAYOUT, raw_format=x).raw_format for x in names.split()} == {meant}
 
 
 @pytest.mark.parametrize("top", [0xFFFFFF, -1], ids=["zero", "sign"])

@@ -310,7 +310,7 @@ _THROUGH_FFMPEG = _extensions(
 )
 _DIRECT_START = re.compile(
     rb"(RIFF|RIFX|RF64|BW64)....WAVE|riff\x2e\x91|fLaC|OggS|FORM....(AIF[FC]|8SVX|16SV)|caff\0\x01"
-    rb"|\.snd\0|NIST_1A|ID3[\2-\4]\0|\x64\xa3[\1-\4]\0",
+    rb"|\.snd\0|dns\..\0\0\0|NIST_1A|ID3[\2-\4]\0|\x64\xa3[\1-\4]\0",
     re.DOTALL,
 )
 _FFMPEG_START = re.compile(

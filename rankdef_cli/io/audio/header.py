@@ -1,7 +1,7 @@
-"""What the header of a WAV, RF64 or W64 file says of its samples.
+"""What the header of a WAV, RF64, W64 or AU file says of its samples.
 
 libsndfile takes a data size of 0 for an empty file and misreads RF64 on a pipe, both without an
-error, so the WAV family is parsed here.
+error, so the WAV family is parsed here. So is AU, which recorders send down a live pipe.
 """
 
 import struct
@@ -23,6 +23,22 @@ ENCODINGS = {
     "ALAW": (ALAW, 1),
     "ULAW": (ULAW, 1),
 }
+_AU_SUBTYPES = dict(enumerate(("ULAW", "PCM_S8", "PCM_16", "PCM_24", "PCM_32", "FLOAT"), 1))
+_AU_SUBTYPES |= {7: "DOUBLE", 27: "ALAW"}
+_AU_BYTES = 24
+# Encodings that are only read, by the subtype that holds their samples.
+_HELD_IN = {
+    "PCM_S8": "PCM_U8",
+    "DPCM_8": "PCM_U8",
+    **dict.fromkeys(("ALAC_16", "DWVW_12", "DWVW_16", "DPCM_16"), "PCM_16"),
+    **dict.fromkeys(("ALAC_20", "ALAC_24", "DWVW_24"), "PCM_24"),
+    "ALAC_32": "PCM_32",
+}
+
+
+def held_in(subtype: str) -> str:
+    """For a lossless encoding, the one of ENCODINGS that has its depth."""
+    return _HELD_IN.get(subtype, subtype)
 
 
 @dataclass(frozen=True)
@@ -32,7 +48,7 @@ class WavHeader:
     subtype: str | None  # None for a compressed encoding
     frame_bytes: int
     bits: int
-    extensible: bool
+    extensible: bool  # narrower samples surely lie at the top of their words
     samples: Chunk  # with the size that the header gives, which may be wrong
     metadata: dict[bytes, bytes]
 
@@ -60,6 +76,18 @@ def read_header(riff: Riff) -> WavHeader:
         raise _damaged("it has no format chunk")
     fmt = riff.data.at(named[b"fmt "].start, min(named[b"fmt "].size, 28))
     return _interpret(fmt, riff.order, named[b"data"], read_metadata(riff, chunks))
+
+
+def read_au_header(riff: Riff) -> WavHeader | None:
+    """None for one that is compressed or damaged."""
+    if len(head := riff.data.at(0, _AU_BYTES)) < _AU_BYTES:
+        return None
+    start, size, encoding, rate, channels = struct.unpack(riff.order + "4x5I", head)
+    subtype = _AU_SUBTYPES.get(encoding)
+    if not (subtype and rate and channels and _AU_BYTES <= start == riff.data.extent(start)):
+        return None
+    width, samples = ENCODINGS[held_in(subtype)][1], Chunk(b"data", start, size)
+    return WavHeader(rate, channels, subtype, width * channels, 8 * width, True, samples, {})
 
 
 def _samples(riff: Riff, chunk: Chunk, ds64: Chunk | None) -> Chunk:

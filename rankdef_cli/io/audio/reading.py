@@ -16,14 +16,14 @@ from rankdef_cli.io.audio.ffmpeg import (
     ffmpeg_source,
     worth_ffmpeg,
 )
-from rankdef_cli.io.audio.header import read_header
-from rankdef_cli.io.audio.riff import MAGICS, ByteReader, Riff, read_metadata
+from rankdef_cli.io.audio.header import read_au_header, read_header
+from rankdef_cli.io.audio.riff import AU_MAGICS, MAGICS, ByteReader, Riff, read_metadata
 from rankdef_cli.io.audio.sndfile import UnsupportedError, library_source
 from rankdef_cli.io.audio.source import MAX_CHANNELS, Source, within_limits
 from rankdef_cli.io.audio.takes import Take, expand, join_files, take_name
 from rankdef_cli.io.audio.wav import Raw, raw_source, wav_source
 
-_OTHER_MAGICS = (b"fLaC", b"OggS", b"FORM", b"caff", b".snd")
+_OTHER_MAGICS = (b"fLaC", b"OggS", b"FORM", b"caff", *AU_MAGICS)
 
 
 @contextmanager
@@ -108,9 +108,11 @@ def _parsed(
                 "leave out the --raw options"
             )
         return source
+    riff = Riff(data)
+    if magic in AU_MAGICS and (au := read_au_header(riff)) and au.subtype:
+        return wav_source(name, riff, au, au.subtype, warn)
     if magic not in MAGICS or data.at(8, 4) == b"AVI ":
         return _decoded(name, path, data, stack, warn)
-    riff = Riff(data)
     header = read_header(riff)
     if header.subtype:
         return wav_source(name, riff, header, header.subtype, warn)

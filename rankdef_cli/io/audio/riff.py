@@ -22,6 +22,7 @@ from rankdef_cli.io.pipes import patiently
 PIECE = 1 << 20
 EVERYTHING = 1 << 80  # an offset past any that a header can give
 MAGICS = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"riff")
+AU_MAGICS = (b".snd", b"dns.")  # big-endian, and little-endian as from PipeWire
 LARGEST_CHUNK = 1 << 24  # of metadata, in bytes
 _MAX_CHUNKS = 1000
 # What writers put after samples whose size they never filled in.
@@ -113,15 +114,16 @@ class Riff:
         magic = data.at(0, 4)
         self.data = data
         self.wide = magic == b"riff"  # W64, whose names are GUIDs and whose sizes have 64 bits
-        self.order = ">" if magic == b"RIFX" else "<"
+        self.order = ">" if magic in (b"RIFX", b".snd") else "<"
         self._head = struct.Struct("<4s12xQ" if self.wide else self.order + "4sI")
         self.head_bytes = self._head.size
         self.first = 40 if self.wide else 12  # the offset of the first chunk
 
     def is_file_at(self, offset: int) -> bool:
-        """Whether a WAV file begins here."""
+        """Whether a WAV or AU file begins here."""
         head = self.data.at(offset, self.first)
-        return head[:4] in MAGICS and head[self.head_bytes :][:4].upper() == b"WAVE"
+        wave = head[:4] in MAGICS and head[self.head_bytes :][:4].upper() == b"WAVE"
+        return wave or head[:4] in AU_MAGICS
 
     def chunks(self, offset: int) -> Iterator[Chunk]:
         for _ in range(_MAX_CHUNKS):

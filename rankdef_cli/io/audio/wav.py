@@ -1,4 +1,4 @@
-"""PCM samples: to and from bytes, and read from a WAV or a headerless stream to its real end."""
+"""PCM samples: to and from bytes, and read from WAV, AU or no header to the real end."""
 
 import functools
 import io
@@ -9,7 +9,7 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
-from rankdef_cli.io.audio.header import ENCODINGS, WavHeader, is_placeholder
+from rankdef_cli.io.audio.header import ENCODINGS, WavHeader, held_in, is_placeholder
 from rankdef_cli.io.audio.riff import EVERYTHING, PIECE, ByteReader, Riff, read_metadata
 from rankdef_cli.io.audio.sndfile import Sound
 from rankdef_cli.io.audio.source import Source, joined_end_to_end
@@ -43,7 +43,8 @@ def wav_source(name: str, riff: Riff, header: WavHeader, subtype: str, warn: War
         block = words.aligned(block) if words else block
         return decode(block, subtype, riff.order).reshape(-1, header.channels)
 
-    return Source(name, header.rate, header.channels, subtype, length, read, header.metadata)
+    depth = held_in(subtype)
+    return Source(name, header.rate, header.channels, depth, length, read, header.metadata)
 
 
 class _Extent:
@@ -170,7 +171,7 @@ def raw_source(name: str, data: ByteReader, raw: Raw, warn: Warn) -> Source:
     subtype, order = RAW_FORMATS[raw.format][:2]
     padded = subtype == "PCM_24_IN_32"
     subtype = "PCM_32" if padded else subtype
-    frame_bytes, position = ENCODINGS[subtype][1] * raw.channels, 0
+    frame_bytes, position = ENCODINGS[held_in(subtype)][1] * raw.channels, 0
     length = data.extent() // frame_bytes if data.is_file else None
 
     def read(count: int) -> Array:
@@ -187,7 +188,8 @@ def raw_source(name: str, data: ByteReader, raw: Raw, warn: Warn) -> Source:
             block = (np.frombuffer(block, f"{order}i4") << 8).astype(f"{order}i4").tobytes()
         return decode(block, subtype, order).reshape(-1, raw.channels)
 
-    return Source(name, raw.rate, raw.channels, "PCM_24" if padded else subtype, length, read)
+    depth = "PCM_24" if padded else held_in(subtype)
+    return Source(name, raw.rate, raw.channels, depth, length, read)
 
 
 @functools.cache
@@ -199,6 +201,8 @@ def _companding_table(subtype: str) -> Array:
 
 def decode(data: bytes, subtype: str, order: str) -> Array:
     """Flat samples, in single precision unless the file has double."""
+    if subtype == "PCM_S8":
+        return np.frombuffer(data, np.int8).astype(np.float32) / 128
     width = ENCODINGS[subtype][1]
     if subtype in FLOATS:
         return np.frombuffer(data, f"{order}f{width}").astype(f"f{width}")
