@@ -25,6 +25,7 @@ from rankdef_cli.io.audio.retiming import at_rate
 from rankdef_cli.io.audio.source import Source, ended_gently
 from rankdef_cli.io.audio.takes import Take, take_name
 from rankdef_cli.io.audio.tracks import Tracks, check_apart
+from rankdef_cli.io.audio.video import warn_of_late_sound
 from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
@@ -121,6 +122,8 @@ def run_job(
         if (rate := output_rate(job.target, settings.rate, source.rate, warn)) != source.rate:
             settings = replace(settings, rate=rate)
         plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
+        if extension_of(job.target) not in VIDEOS:
+            warn_of_late_sound(source, warn)
         subtype = output_subtype(job.target, settings.subtype, source.subtype)
         like, tracks = at_rate(source, rate), None
         if job.split is not None:

@@ -127,11 +127,12 @@ def test_what_is_refused_with_no_input(monkeypatch):
     with pytest.raises(RankdefError, match="writing MKV needs ffmpeg"):
         enhance_file("missing.wav", "x.mkv")
     for name in ("ffmpeg", "ffprobe"):
-        Path(name).write_text("#!/bin/sh\necho ' A..... aac  AAC'\n")
+        Path(name).write_text("#!/bin/sh\necho ' A..... aac  AAC'; echo asked >> log\n")
         Path(name).chmod(0o755)
     check_output("x.m4a", None, None)
     with pytest.raises(RankdefError, match="no libmp3lame encoder"):
         check_output("x.mp3", None, None)
+    assert Path("log").read_text() == "asked\n"
 
 
 def test_tracks_beside_a_lossy_output_keep_the_inputs_format(recording):

@@ -107,6 +107,39 @@ def test_a_gap_in_a_stream_becomes_silence(recording):
     assert len(samples) == pytest.approx(len(recording) + 8000, abs=16)  # stamps are in ms
 
 
+def test_a_transport_stream_keeps_its_time_through_lost_packets_and_a_broken_picture():
+    sound = """-af "asetpts='PTS+gte(T,1.2)*15/TB'" -c:a mp2 -ar 32000 -pes_payload_size 0"""
+    shell(f"{FFMPEG} {VIDEO} -i b.wav -c:v libx264 -g 9 {sound} whole.ts")
+    packets = np.fromfile("whole.ts", np.uint8).reshape(-1, 188)
+    of_picture, of_sound = (np.flatnonzero(packets[:, 2] == n) for n in (0, 1))
+    starts = of_sound[packets[of_sound, 1] & 0x40 > 0]
+    lost = [*of_picture[1:6], *of_sound[(starts[9] <= of_sound) & (of_sound < starts[10])]]
+    np.delete(packets, lost, 0).tofile("x.ts")
+    (whole, _), (samples, warnings) = read("whole.ts"), read("x.ts")
+    assert len(samples) == len(whole) == pytest.approx(16.5 * 32000, abs=2 * 1152)
+    assert not samples[9 * 1152 : 10 * 1152].any()
+    np.testing.assert_allclose(samples[11 * 1152 :], whole[11 * 1152 :], atol=1e-4)
+    assert not warnings
+
+
+@pytest.mark.parametrize("tag", [b"mhm1", b"apac", b"ac-3"])
+def test_a_stream_that_cannot_be_decoded_is_left_out_aloud(recording, tag):
+    """The last has a decoder, which finds no frame."""
+    shell(f"{FFMPEG} -i b.wav -i a.wav -map 0 -map 1 -c:a:0 alac -c:a:1 pcm_s16le y.mov")
+    data = Path("y.mov").read_bytes().replace(b"alac", tag, 1).replace(b"alac", b"free")
+    samples, warnings = read(deliver(data, "file"))
+    np.testing.assert_array_equal(samples, recording[:, :2])
+    assert warnings == ["in: audio stream 1 is left out, as ffmpeg cannot decode it"]
+
+
+def test_float_wavpack_stays_float(recording):
+    sf.write("faint.wav", faint := (recording * 1e-6).astype("f4"), 16000, "FLOAT")
+    shell(f"{FFMPEG} -i faint.wav x.wv")
+    with open_source("x.wv", pytest.fail) as source:
+        assert source.subtype == "FLOAT"
+        np.testing.assert_array_equal(source.read(len(faint)), faint)
+
+
 @pytest.mark.parametrize(
     ("options", "reason"),
     [

@@ -98,6 +98,12 @@ def test_the_sound_is_in_step_with_the_same_picture(options, path):
     assert copied == packets or name.endswith("ts")  # whose packets are framed in another way
 
 
+def test_sound_that_starts_after_its_picture_is_told_where_there_is_no_picture():
+    shell(f"{FFMPEG} {LATE} -c:v copy -c:a pcm_s16le in.mov")
+    with pytest.raises(RankdefError, match=r"sound starts 0\.400 s after its picture"):
+        enhance_file("in.mov", "out.wav", strict=True)
+
+
 def test_opus_pre_skip_is_no_delay():
     shell(f"{FFMPEG} {BOTH} -c:a libopus -ar 48000 in.mkv")
     with open_source("in.mkv", pytest.fail) as source:

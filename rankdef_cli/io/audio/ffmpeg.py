@@ -1,20 +1,21 @@
 """The sound of a video or a phone's recording, decoded by ffmpeg."""
 
 import json
+import math
 import os
 import re
 import shutil
 import subprocess
 import tempfile
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Generator, Iterable
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import IO, Any
-
-import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
+from rankdef_cli.io.audio.gaps import shifted, shifts
 from rankdef_cli.io.audio.header import ENCODINGS, read_header
 from rankdef_cli.io.audio.riff import ByteReader, Riff
 from rankdef_cli.io.audio.source import MAX_CHANNELS, Facts, Origin, Source
@@ -26,7 +27,10 @@ _DEMUXERS = (
     "mov,matroska,avi,asf,mpegts,mpeg,mxf,flv,ogg,aac,ac3,eac3,amr,wv,ape,tta,"
     "wav,w64,aiff,caf,au,nistsphere,flac,mp3"
 )
-INPUT = ("-v", "error", "-protocol_whitelist", "file", "-format_whitelist", _DEMUXERS, "-i")
+_LOCAL = ("-protocol_whitelist", "file", "-format_whitelist", _DEMUXERS, "-i")
+INPUT = ("-v", "error", *_LOCAL)
+_LONGEST_DROPOUT = 600.0  # seconds
+_LOSSLESS = re.compile("pcm.*|flac|alac|wavpack|ape|tta|mlp|truehd|s302m|wmalossless|mp4als")
 _SAME_TAKE = 1.0  # seconds by which the streams of one take may differ in start and in length
 _ADDED = ("comment", "dub", "visual_impaired", "hearing_impaired", "descriptions", "karaoke")
 
@@ -34,7 +38,7 @@ _ADDED = ("comment", "dub", "visual_impaired", "hearing_impaired", "descriptions
 @dataclass(frozen=True)
 class _Stream:
     number: int  # among the audio streams, from 0
-    codec: str | None
+    codec: str | None  # None where ffmpeg has no decoder
     rate: int
     channels: int
     subtype: str
@@ -65,17 +69,24 @@ def encoders() -> list[str] | None:
 
 
 def help_text(*topic: str) -> str:
-    command = [program("ffmpeg"), *topic]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
+    path = program("ffmpeg")
+    return _help_text(path, os.path.getmtime(path), topic)
+
+
+@cache
+def _help_text(path: str, _installed: float, topic: tuple[str, ...]) -> str:
+    done = subprocess.run([path, *topic], stdin=subprocess.DEVNULL, capture_output=True)
     return done.stdout.decode(errors="replace")
 
 
 def ffmpeg_source(name: str, path: str, data: ByteReader, stack: ExitStack, warn: Warn) -> Source:
     """The channels of every stream of the take, side by side in the file's order."""
-    ffmpeg, local = program("ffmpeg"), _local_file(path, data, stack)
+    program("ffmpeg")  # before a pipe is copied
+    local = _local_file(path, data, stack)
     url = f"file:{local}"
     facts = probe(url)
-    streams = _one_take(name, _audio_streams(facts), warn)
+    first_stamp = cache(partial(_first_stamp, url, facts))
+    streams = _one_take(name, _audio_streams(facts), first_stamp, warn)
     if (channels := sum(stream.channels for stream in streams)) > MAX_CHANNELS:
         raise RecordingError(
             f"{channels} channels, and the limit is {MAX_CHANNELS}; "
@@ -87,10 +98,16 @@ def ffmpeg_source(name: str, path: str, data: ByteReader, stack: ExitStack, warn
         for stream in streams
     ]
     parts = [
-        _delayed(_decode(name, ffmpeg, url, stream, stack, warn), delay)
+        shifted(_decode(name, url, facts, stream, stack, warn), iter([(0, delay)]))
         for stream, delay in zip(streams, delays, strict=True)
     ]
-    start = partial(_start, url, facts, streams[0], delays[0])
+
+    def start() -> float:
+        """By the first decoded frame, as a stream's stated start may count its codec's priming."""
+        if (stamp := first_stamp(streams[0])) is None:
+            raise RecordingError("ffmpeg decodes no sound from it; check that it plays")
+        return (stamp - delays[0]) / streams[0].rate
+
     origin = Origin(local, facts, streams[0].language, start)
     return replace(side_by_side(name, parts, checked=False), origin=origin)
 
@@ -102,15 +119,35 @@ def clock_from(zero: float, facts: Facts) -> list[str]:
     return ["-copyts", "-itsoffset", f"{shift + (shift == start)}us"]
 
 
-def _start(url: str, facts: Facts, stream: _Stream, delay: int) -> float:
-    """By the first decoded frame, as a stream's stated start may count its codec's priming."""
-    options = ["-map", f"0:a:{stream.number}", "-frames:a", "1", "-f", "framecrc", "-"]
-    listing = _ask("ffmpeg", url, [*clock_from(0, facts), *INPUT, url, *options])
-    found = re.search(r"^#tb 0: (\d+)/(\d+).*?^0, *-?\d+, *(-?\d+),", listing, re.M | re.S)
-    if not found:
-        raise RecordingError("ffmpeg decodes no sound from it; check that it plays")
-    numerator, denominator, stamp = map(int, found.groups())
-    return stamp * numerator / denominator - delay / stream.rate
+def longest_gap(facts: Facts) -> float:
+    """In seconds. Broadcast streams are joined end to end, each with the clock that it had."""
+    return _LONGEST_DROPOUT if facts["format"]["format_name"] in ("mpegts", "mpeg") else math.inf
+
+
+def _decoding(url: str, facts: Facts, stream: _Stream, level: str) -> list[str]:
+    """The start of a command that leaves the time stamps as they are."""
+    opening = ["-nostdin", "-nostats", "-v", level, *clock_from(0, facts), *_LOCAL, url]
+    return [program("ffmpeg"), *opening, "-map", f"0:a:{stream.number}"]
+
+
+def _frames(url: str, facts: Facts, stream: _Stream) -> Generator[tuple[int, int], None, None]:
+    """Each decoded frame's time stamp and length, in samples."""
+    filters = f"aresample={stream.rate},asettb=1/{stream.rate},ashowinfo"
+    command = [*_decoding(url, facts, stream, "info"), "-af", filters, "-f", "null", "-"]
+    with subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    ) as process:
+        try:
+            for line in process.stderr or ():
+                if found := re.search(rb"n:\d+ pts:(-?\d+) pts_time:.* nb_samples:(\d+)", line):
+                    yield int(found[1]), int(found[2])
+        finally:
+            process.kill()
+
+
+def _first_stamp(url: str, facts: Facts, stream: _Stream) -> int | None:
+    with closing(_frames(url, facts, stream)) as frames:
+        return next((stamp for stamp, _ in frames), None)
 
 
 def has_no_sound(path: str) -> bool:
@@ -138,23 +175,32 @@ def complaint_in(log: bytes, url: str) -> str:
     return re.sub(r"^(\[[^\]]*\] *)+", "", text).strip().rstrip(".")[:200]
 
 
-def _ask(name: str, url: str, arguments: list[str], descriptors: tuple[int, ...] = ()) -> str:
-    command = [program(name), *arguments]
-    done = subprocess.run(
-        command, stdin=subprocess.DEVNULL, capture_output=True, pass_fds=descriptors
-    )
-    if done.returncode:
-        cause = complaint_in(done.stderr, url) or f"{name} ended with status {done.returncode}"
-        if "whitelist" in cause:
-            cause = "a playlist, or another format that is not opened"
-        raise RecordingError(f"not audio that can be read ({cause}); check that it plays")
-    return done.stdout.decode(errors="replace")
+def _complaint_of_sound(log: Iterable[bytes], url: str, facts: Facts, stream: _Stream) -> str:
+    """The first from ffmpeg itself, the container or this stream's decoder.
+
+    ffmpeg tries the decoders of all streams when it opens a file, and they complain too.
+    """
+    own = (facts["format"]["format_name"], stream.codec or "", "aist#", "in#", "out#", "af#")
+    for line in log:
+        text = line.decode(errors="replace")
+        if text[1:].startswith(own) if text.startswith("[") else not text[0].isspace():
+            return complaint_in(line, url)
+    return ""
 
 
 def probe(url: str, descriptors: tuple[int, ...] = ()) -> Facts:
     """ffprobe's `format`, `streams` and `chapters`. It inherits the `descriptors`."""
-    arguments = [*INPUT, url, "-show_format", "-show_streams", "-show_chapters", "-of", "json"]
-    return {"streams": [], **json.loads(_ask("ffprobe", url, arguments, descriptors))}
+    command = [program("ffprobe"), *INPUT, url, "-show_format", "-show_streams", "-show_chapters"]
+    command += ["-of", "json"]
+    done = subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, pass_fds=descriptors
+    )
+    if done.returncode:
+        cause = complaint_in(done.stderr, url) or f"ffprobe ended with status {done.returncode}"
+        if "whitelist" in cause:
+            cause = "a playlist, or another format that is not opened"
+        raise RecordingError(f"not audio that can be read ({cause}); check that it plays")
+    return {"streams": [], **json.loads(done.stdout.decode(errors="replace"))}
 
 
 def probe_file(path: str) -> Facts:
@@ -173,7 +219,7 @@ def _audio_streams(facts: Facts) -> list[_Stream]:
 
 def _stream(number: int, entry: dict[str, Any]) -> _Stream:
     tags = tags_of(entry)
-    codec = None if entry.get("codec_name") in ("none", "unknown") else entry.get("codec_name")
+    codec = entry.get("codec_name") if entry.get("sample_fmt", "unknown") != "unknown" else None
     language, start = tags.get("language", "und"), _seconds(entry.get("start_time", ""))
     end = _seconds(tags.get("duration", ""))  # Matroska's tag counts from the file's start
     rate, seconds = int(entry.get("sample_rate", 0)), _seconds(entry.get("duration", ""))
@@ -200,18 +246,24 @@ def _seconds(text: str) -> float | None:
 
 def _subtype(codec: str, entry: dict[str, Any]) -> str:
     """The sample format of a lossless stream, else the codec's name."""
-    named = {"pcm_f32": "FLOAT", "pcm_f64": "DOUBLE", "pcm_ala": "ALAW", "pcm_mul": "ULAW"}
     bits = int(entry.get("bits_per_raw_sample", 0)) or entry.get("bits_per_sample", 0)
-    if not entry.get("sample_fmt", "").startswith(("s32", "s64")) or bits <= 16:
-        whole = codec.startswith("pcm") or codec in ("flac", "alac", "wavpack", "ape", "tta")
-        return named.get(codec[:7], "PCM_16" if whole else codec.upper())
-    return "PCM_24" if bits <= 24 else "PCM_32"
+    decoded = entry.get("sample_fmt", "").removesuffix("p")
+    if decoded in ("s32", "s64") and bits > 16:
+        return "PCM_24" if bits <= 24 else "PCM_32"
+    if not _LOSSLESS.fullmatch(codec):
+        return codec.upper()
+    named = {"pcm_alaw": "ALAW", "pcm_mulaw": "ULAW", "flt": "FLOAT", "dbl": "DOUBLE"}
+    return named.get(codec) or named.get(decoded, "PCM_16")
 
 
-def _one_take(name: str, streams: list[_Stream], warn: Warn) -> list[_Stream]:
+def _one_take(
+    name: str, streams: list[_Stream], first_stamp: Callable[[_Stream], int | None], warn: Warn
+) -> list[_Stream]:
     if not streams:
         raise RecordingError("it has no audio stream; check that it is the right file")
     readable = [stream for stream in streams if stream.codec and stream.rate and stream.channels]
+    if len(readable) > 1:  # a decoder may lack what one of them needs
+        readable = [stream for stream in readable if first_stamp(stream) is not None]
     if not readable:
         raise RecordingError("this ffmpeg cannot decode its audio; try a newer one")
     main = min(readable, key=lambda stream: stream.added)
@@ -240,12 +292,11 @@ def _difference(stream: _Stream, main: _Stream) -> str | None:
 
 
 def _decode(
-    name: str, ffmpeg: str, url: str, stream: _Stream, stack: ExitStack, warn: Warn
+    name: str, url: str, facts: Facts, stream: _Stream, stack: ExitStack, warn: Warn
 ) -> Source:
     """One process for each stream: ffmpeg's own merging reorders channels and cuts the longer."""
     subtype, codec = ("DOUBLE", "f64") if stream.subtype == "DOUBLE" else ("FLOAT", "f32")
-    command = [ffmpeg, "-nostdin", *INPUT, url, "-map", f"0:a:{stream.number}"]
-    command += ["-af", "aresample=async=1"]  # a gap in the time stamps becomes silence
+    command = [*_decoding(url, facts, stream, "error"), "-af", f"aresample={stream.rate}"]
     command += ["-map_metadata", "-1", "-c:a", f"pcm_{codec}le", "-f", "wav", "pipe:1"]
     log: IO[bytes] = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     process = stack.enter_context(
@@ -259,7 +310,7 @@ def _decode(
     def finish() -> None:
         status = process.wait()
         log.seek(0)
-        complaint = complaint_in(log.read(1 << 12), url)
+        complaint = _complaint_of_sound(log, url, facts, stream)
         if status:
             cause = complaint or f"it ended with status {status}"
             raise RankdefError(f"{name}: ffmpeg could not decode it ({cause}); check that it plays")
@@ -273,7 +324,9 @@ def _decode(
     if not data.at(0, 1):
         finish()
     riff = Riff(data)
-    decoded = wav_source(name, riff, read_header(riff), subtype, warn)
+    frames = stack.enter_context(closing(_frames(url, facts, stream)))
+    gaps = shifts(frames, stream.rate, longest_gap(facts), warn)
+    decoded = shifted(wav_source(name, riff, read_header(riff), subtype, warn), gaps)
 
     def read(count: int) -> Array:
         nonlocal position
@@ -284,16 +337,6 @@ def _decode(
         return block
 
     return replace(decoded, subtype=stream.subtype, read=read)
-
-
-def _delayed(source: Source, samples: int) -> Source:
-    def read(count: int) -> Array:
-        nonlocal samples
-        silent = min(samples, count)
-        samples -= silent
-        return np.pad(source.read(count - silent), ((silent, 0), (0, 0)))
-
-    return replace(source, read=read) if samples else source
 
 
 def _extensions(names: str) -> frozenset[str]:

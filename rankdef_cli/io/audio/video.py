@@ -8,22 +8,41 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
-from rankdef_cli.io.audio.ffmpeg import INPUT, clock_from, probe, probe_file, program, tags_of
+from rankdef_cli.io.audio.ffmpeg import (
+    INPUT,
+    clock_from,
+    longest_gap,
+    probe,
+    probe_file,
+    program,
+    tags_of,
+)
+from rankdef_cli.io.audio.gaps import STEP_BACK
 from rankdef_cli.io.audio.source import Facts, Source
 from rankdef_cli.io.outputs import Shared
 
 _STAMPS = ("-fflags", "+genpts")  # AVI and MPEG-PS leave out some times of presentation
 _TEXTS = ("subrip", "ass", "ssa", "webvtt", "mov_text", "text")
 _BITMAPS = ("dvd_subtitle", "dvb_subtitle", "hdmv_pgs_subtitle")  # which only MKV holds
-# Seconds by which a clock may step back, and skip where ffmpeg's decoding would close the gap.
-_STEP_BACK, _SKIP = 0.5, 10.0
-_BROADCAST = ("mpegts", "mpeg")
+_NOTICED = 0.045  # seconds by which sound may lead its picture before viewers notice
 
 
 def has_picture(path: str) -> bool:
     with suppress(RecordingError):
         return os.path.isfile(path) and bool(_pictures(probe_file(path)))
     return False
+
+
+def warn_of_late_sound(source: Source, warn: Warn) -> None:
+    """For an output with no picture, which starts where the sound does."""
+    pictures = _pictures(source.origin.facts) if source.origin else []
+    if source.origin and pictures and "start_time" in pictures[0] and len(set(source.files)) < 2:
+        late = source.origin.start() - float(pictures[0]["start_time"])
+        if late > _NOTICED:
+            warn(
+                f"its sound starts {late:.3f} s after its picture, and so does the output; "
+                "place it that much later, or write .mp4, .mov or .mkv"
+            )
 
 
 def _pictures(facts: Facts) -> list[Facts]:
@@ -69,7 +88,7 @@ def _scan(url: str, picture: Facts, skip: float, descriptors: tuple[int, ...] = 
             frames.shown += not hidden
             frames.hidden += hidden
             if decoded != b"N/A":
-                if last is not None and not -_STEP_BACK < float(decoded) - last < skip:
+                if last is not None and not -STEP_BACK < float(decoded) - last < skip:
                     frames.jump = frames.jump or last - frames.first_shown
                 last = float(decoded)
     if process.returncode or frames.first_shown == math.inf:
@@ -95,7 +114,7 @@ class Video:
                 "AVI does not say when its B-frames are shown, so a copy of them would stutter; "
                 "encode the picture anew, or write .wav"
             )
-        self._frames = _scan(url, self._picture, _SKIP if demuxer in _BROADCAST else math.inf)
+        self._frames = _scan(url, self._picture, longest_gap(self._facts))
         if self._frames.jump is not None:
             raise RecordingError(
                 f"its clock jumps at {self._frames.jump:.1f} s, as where clips were joined or "

@@ -1,0 +1,62 @@
+"""Time stamps: what was lost becomes silence, and jitter changes nothing."""
+
+import numpy as np
+import pytest
+
+from rankdef_cli.io.audio.gaps import shifted, shifts
+from rankdef_cli.io.audio.reading import array_source
+
+RATE, FRAME, COUNT = 8000, 160, 400
+SOUND = np.arange(1.0, FRAME * COUNT + 1)
+FRAMES = np.arange(COUNT)
+
+
+def placed(lags, warn=pytest.fail):
+    """SOUND, with each frame stamped that many seconds late."""
+    stamps = 999 + FRAMES * FRAME + np.rint(lags * RATE).astype(int)
+    changes = shifts(((stamp, FRAME) for stamp in stamps.tolist()), RATE, 60, warn)
+    return np.concatenate(list(shifted(array_source(SOUND, RATE), changes).blocks(777)))[:, 0]
+
+
+@pytest.mark.parametrize(
+    "gaps", [{100: 0.01}, {1: 0.02}, {399: 0.09}, {100: 0.02, 102: 0.04, 103: 0.02}, {9: 30}]
+)
+def test_a_gap_is_silence_in_its_place(gaps):
+    lags = sum(seconds * (frame <= FRAMES) for frame, seconds in gaps.items())
+    places = np.repeat([frame * FRAME for frame in gaps], [round(x * RATE) for x in gaps.values()])
+    np.testing.assert_array_equal(placed(lags), np.insert(SOUND, places, 0))
+
+
+@pytest.mark.parametrize(
+    "lags",
+    [
+        np.random.default_rng(0).uniform(-0.04, 0.04, COUNT),
+        0.03 * np.sin(FRAMES / 30),
+        FRAMES % 20 * -0.004,
+        900.0 * (FRAMES == 77),
+        FRAMES * 0.0002,
+        -5.0 * (FRAMES > 200),
+    ],
+    ids=["jitter", "wander", "bursts", "one wrong stamp", "drift", "a new clock"],
+)
+def test_what_is_no_gap(lags):
+    np.testing.assert_array_equal(placed(lags), SOUND)
+
+
+def test_a_gap_is_found_through_jitter():
+    sound = placed(0.04 * (FRAMES >= 200) + np.random.default_rng(0).uniform(0, 0.01, COUNT))
+    (silent,) = np.nonzero(sound == 0)
+    assert (silent[0], np.ptp(silent) + 1) == (200 * FRAME, len(silent))
+    assert len(silent) == pytest.approx(0.04 * RATE, abs=0.001 * RATE)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_drift_is_made_up_for_at_a_tenth_of_a_second(sign):
+    added = len(placed(sign * FRAMES / COUNT * 0.18)) - len(SOUND)
+    assert added == pytest.approx(sign * 0.1 * RATE, abs=0.001 * RATE)
+
+
+def test_a_jump_that_is_too_long_is_told():
+    warnings = []
+    np.testing.assert_array_equal(placed(61.0 * (FRAMES > 200), warnings.append), SOUND)
+    assert warnings == ["its clock jumps ahead by 61 s, which is not filled with silence"]
