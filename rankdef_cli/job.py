@@ -21,6 +21,7 @@ from rankdef_cli.io.audio.containers import (
     output_subtype,
     wav_subtype,
 )
+from rankdef_cli.io.audio.order import warn_of_order
 from rankdef_cli.io.audio.retiming import at_rate
 from rankdef_cli.io.audio.source import Source, ended_gently
 from rankdef_cli.io.audio.takes import Take, take_name
@@ -122,6 +123,7 @@ def run_job(
         if (rate := output_rate(job.target, settings.rate, source.rate, warn)) != source.rate:
             settings = replace(settings, rate=rate)
         plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
+        warn_of_order(source, settings, warn)
         if extension_of(job.target) not in VIDEOS:
             warn_of_late_sound(source, warn)
         subtype = output_subtype(job.target, settings.subtype, source.subtype)

@@ -132,6 +132,39 @@ def test_a_stream_that_cannot_be_decoded_is_left_out_aloud(recording, tag):
     assert warnings == ["in: audio stream 1 is left out, as ffmpeg cannot decode it"]
 
 
+@pytest.mark.parametrize(
+    ("channels", "codec", "moved"),
+    [(6, "libvorbis", True), (8, "libopus", True), (6, "libopus -mapping_family 255", False)],
+)
+def test_oggs_order_of_channels_is_known(channels, codec, moved):
+    tones = np.sin(np.pi * np.arange(8000)[:, None] * np.arange(1, channels + 1) / 400)
+    sf.write("tones.wav", tones / 4, 16000)
+    shell(f"{FFMPEG} -i tones.wav -c:a {codec} x.ogg")
+    with open_source("x.ogg", pytest.fail) as source:
+        heard = tuple(abs(tones.T @ source.read(8000)).argmax(0) + 1)
+        assert heard == (source.other_order if moved else tuple(range(1, channels + 1)))
+        assert bool(source.other_order) == moved
+
+
+@pytest.mark.parametrize(
+    ("options", "flag"),
+    [
+        ({"array": "respeaker-usb-4"}, "--array"),
+        ({"channels": "2-5"}, "--channels"),
+        ({"reference": 2}, "--reference"),
+        ({"loopback": "6"}, "--loopback"),
+        ({"channels": "1-3", "reference": 1}, None),
+        ({}, None),
+    ],
+)
+def test_an_option_that_depends_on_oggs_order_is_told(recording, monkeypatch, options, flag):
+    sf.write("x.ogg", np.tile(recording[:9000, :3], 2), 16000)
+    monkeypatch.setattr("rankdef_cli.job.run", lambda *_: pytest.fail("it began"))
+    expected = f"1,3,2,5,6,4; check {flag}, or" if flag else "it began"
+    with pytest.raises((RankdefError, pytest.fail.Exception), match=expected):
+        enhance_file("x.ogg", "out.wav", strict=True, **options)
+
+
 def test_float_wavpack_stays_float(recording):
     sf.write("faint.wav", faint := (recording * 1e-6).astype("f4"), 16000, "FLOAT")
     shell(f"{FFMPEG} -i faint.wav x.wv")

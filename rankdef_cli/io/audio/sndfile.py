@@ -17,6 +17,7 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RecordingError, Warn
 from rankdef_cli.io.audio.header import held_in, is_placeholder
+from rankdef_cli.io.audio.order import other_order
 from rankdef_cli.io.audio.riff import ByteReader
 from rankdef_cli.io.audio.source import Source, joined_end_to_end
 from rankdef_cli.io.signals import uninterrupted
@@ -167,7 +168,8 @@ def library_source(name: str, data: ByteReader, stack: ExitStack, warn: Warn) ->
             warn(f"{name} is truncated or damaged: it decodes up to {position / rate:.2f} s")
         return block
 
-    return Source(name, rate, channels, held_in(subtype), length, read)
+    order = other_order(data.at(0, 64), channels)
+    return Source(name, rate, channels, held_in(subtype), length, read, other_order=order)
 
 
 def _ranges(data: ByteReader) -> list[range]:

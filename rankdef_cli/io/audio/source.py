@@ -54,6 +54,7 @@ class Source:
     placed: tuple[Placed, ...] = ()  # each channel's file, if they were lined up
     piped: bool = False  # it may be arriving in real time, and cannot be read again
     origin: Origin | None = None  # of a take in several files, that of the first
+    other_order: tuple[int, ...] = ()  # each channel's number to ffmpeg, where that differs
 
     @property
     def bext(self) -> bytes | None:

@@ -1,0 +1,44 @@
+"""Ogg's order of surround channels, which ffmpeg translates and libsndfile does not."""
+
+import re
+
+from rankdef_cli.errors import Warn
+from rankdef_cli.io.audio.source import Source
+from rankdef_cli.settings import Settings
+
+# The number that each channel of Vorbis, and of Opus's mapping family 1, has in WAV.
+_IN_WAV = {
+    3: (1, 3, 2),
+    5: (1, 3, 2, 4, 5),
+    6: (1, 3, 2, 5, 6, 4),
+    7: (1, 3, 2, 6, 7, 5, 4),
+    8: (1, 3, 2, 7, 8, 5, 6, 4),
+}
+_SURROUND = re.compile(rb"OggS.{24}(\x01vorbis|OpusHead.{10}\x01)", re.DOTALL)
+
+
+def other_order(head: bytes, channels: int) -> tuple[int, ...]:
+    """For `Source.other_order`, from a file's first 47 bytes or more."""
+    return _IN_WAV.get(channels, ()) if _SURROUND.match(head) else ()
+
+
+def warn_of_order(source: Source, settings: Settings, warn: Warn) -> None:
+    """The file does not say whether its writer moved the channels, so they stay as they are."""
+    if not (order := source.other_order):
+        return
+    flags = ["--array"] if settings.array else []
+    reference = (settings.reference,) if settings.reference else None
+    for flag, named in (
+        ("--channels", settings.channels),
+        ("--reference", reference),
+        ("--loopback", settings.loopback),
+    ):
+        moved = [order[x - 1] for x in named or () if x <= len(order)]
+        if named and (moved[:1] != [named[0]] or set(moved) != set(named)):
+            flags.append(flag)
+    if flags:
+        warn(
+            f"Ogg has its own order of {len(order)} channels: if ffmpeg wrote it, they are the "
+            f"original's {','.join(map(str, order))}; check {' and '.join(flags)}, "
+            "or have ffmpeg convert it to WAV"
+        )
