@@ -104,6 +104,13 @@ def test_sound_that_starts_after_its_picture_is_told_where_there_is_no_picture()
         enhance_file("in.mov", "out.wav", strict=True)
 
 
+def test_mkv_gets_pcm_at_a_rate_that_flac_lacks():
+    shell(f"{FFMPEG} {BOTH} -ar 96001 -c:a pcm_s24le in.mkv")
+    assert not copy("in.mkv", "out.mkv")[0]
+    sound = probe("out.mkv")["streams"][1]
+    assert (sound["codec_name"], sound["sample_rate"]) == ("pcm_s24le", "96001")
+
+
 def test_opus_pre_skip_is_no_delay():
     shell(f"{FFMPEG} {BOTH} -c:a libopus -ar 48000 in.mkv")
     with open_source("in.mkv", pytest.fail) as source:

@@ -34,14 +34,12 @@ _MUXERS = {
     "MOV": "mov -movflags +faststart",
     "MKV": "matroska",
 }
-_LOSSLESS = {
-    ("MOV", "PCM_16"): "pcm_s16le",
-    ("MOV", "PCM_24"): "pcm_s24le",
-    ("MOV", "PCM_32"): "pcm_s32le",
-    ("MOV", "FLOAT"): "pcm_f32le",
-    ("MKV", "PCM_16"): "flac -sample_fmt s16",
-    ("MKV", "PCM_24"): "flac -sample_fmt s32 -bits_per_raw_sample:a 24",
+_PCM = {"PCM_16": "pcm_s16le", "PCM_24": "pcm_s24le", "PCM_32": "pcm_s32le", "FLOAT": "pcm_f32le"}
+_FLAC = {
+    "PCM_16": "flac -sample_fmt s16",
+    "PCM_24": "flac -sample_fmt s32 -bits_per_raw_sample:a 24",
 }
+_FLAC_IN_TENS = 65535  # Hz, from which its frames count the rate in tens
 _BITS_A_SAMPLE, _TOP_BIT_RATE = 4, 192_000  # of AAC, which can hold 6 bits a sample
 _BLOCK = 1 << 16  # samples
 # Some versions of ffmpeg say these, and still end with status 0.
@@ -89,7 +87,8 @@ def ffmpeg_writer(
 
 def _codec(container: str, subtype: str | None, rate: int) -> str:
     if subtype:
-        return _LOSSLESS[container, subtype]
+        flac = container == "MKV" and (rate < _FLAC_IN_TENS or rate % 10 == 0)
+        return (_FLAC if flac else _PCM)[subtype]
     codec, bit_rate = LOSSY[container], min(_BITS_A_SAMPLE * rate, _TOP_BIT_RATE)
     return f"{codec.encoder} {codec.options.format(bit_rate=bit_rate)}"
 
