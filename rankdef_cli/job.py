@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,15 +20,16 @@ from rankdef_cli.io.audio.containers import (
     output_subtype,
     wav_subtype,
 )
+from rankdef_cli.io.audio.ending import outputs_for
 from rankdef_cli.io.audio.order import warn_of_order
 from rankdef_cli.io.audio.retiming import at_rate
-from rankdef_cli.io.audio.source import Source, ended_gently
+from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.takes import Take, take_name
 from rankdef_cli.io.audio.tracks import Tracks, check_apart
 from rankdef_cli.io.audio.video import warn_of_late_sound
 from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.audio.writing import audio_writer
-from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream
+from rankdef_cli.io.outputs import check_distinct
 from rankdef_cli.report.dump import PsdDump, check_one_group
 from rankdef_cli.report.plot import Overview, check_plot_name
 from rankdef_cli.report.psds import observing
@@ -74,12 +74,6 @@ class Job:
         return replace(self, source=tuple(map(os.path.abspath, self.source)))
 
 
-def _keeping(source: Source, job: Job, settings: Settings) -> AbstractContextManager[Source]:
-    if not (settings.live and source.piped):
-        return nullcontext(source)
-    return ended_gently(source, holding=not is_stream(job.target))
-
-
 def _watched(source: Source, progress: Progress | None) -> Source:
     done = 0
 
@@ -117,8 +111,7 @@ def run_job(
         naming(job.name),
         sparing([] if settings.force else job.outputs, job.source, Raw.of(settings), warn),
         open_take(job.source, settings, warn) as opened,
-        _keeping(opened, job, settings) as source,
-        Outputs() as outputs,
+        outputs_for(opened, job.target, live=settings.live) as (source, outputs),
     ):
         if (rate := output_rate(job.target, settings.rate, source.rate, warn)) != source.rate:
             settings = replace(settings, rate=rate)

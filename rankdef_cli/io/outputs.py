@@ -68,7 +68,7 @@ def writing_to(path: str) -> Iterator[None]:
         raise RankdefError(f"{name}: cannot write it ({error.strerror}); {remedy}") from error
 
 
-class _NamedFile(PatientFile):
+class NamedFile(PatientFile):
     """A descriptor whose write errors name the output that it stands for."""
 
     def __init__(self, descriptor: int, path: str, rewindable: bool) -> None:
@@ -151,7 +151,7 @@ class Outputs:
             if path == "-" and sys.stdout.isatty() and live:
                 raise SettingsError("standard output is a terminal; pipe it on, or name a file")
             descriptor = os.dup(1) if path == "-" else os.open(path, os.O_WRONLY | os.O_APPEND)
-            stream = _Pending(path, io.BufferedWriter(_NamedFile(descriptor, path, False)))
+            stream = _Pending(path, io.BufferedWriter(NamedFile(descriptor, path, False)))
             self._pending.append(stream)
             if live:
                 return stream.file
@@ -170,16 +170,12 @@ class Outputs:
         """A nameless file on the disk of the output `path`."""
         folder = None if is_stream(path) else os.path.dirname(os.path.realpath(path))
         with writing_to(path), tempfile.TemporaryFile(dir=folder) as file:
-            scratch = io.BufferedRandom(_NamedFile(os.dup(file.fileno()), path, True))
+            scratch = io.BufferedRandom(NamedFile(os.dup(file.fileno()), path, True))
         self._pending.append(_Pending(path, scratch))
         return scratch
 
     def _open_beside(self, path: str) -> _Pending:
-        target = os.path.realpath(path)
-        if os.path.isdir(target) or path.endswith(os.sep):
-            raise IsADirectoryError(errno.EISDIR, "it is a folder")
-        with suppress(FileNotFoundError):
-            os.stat(target)  # a name that is too long fails now, not after the work
+        target = target_of(path)
         pending = self._open_hidden(path, os.path.dirname(target), 0o666)
         pending.target = target
         return pending
@@ -194,7 +190,7 @@ class Outputs:
             temporary = _temporary_name(folder)
             flags = os.O_CREAT | os.O_EXCL | os.O_RDWR | getattr(os, "O_BINARY", 0)
             descriptor = os.open(temporary, flags, mode)
-        file = io.BufferedRandom(_NamedFile(descriptor, path, True))
+        file = io.BufferedRandom(NamedFile(descriptor, path, True))
         self._pending.append(_Pending(path, file, temporary=temporary))
         return self._pending[-1]
 
@@ -220,6 +216,16 @@ class Outputs:
                     os.replace(str(pending.temporary), target)
                 pending.temporary = None
             self._new_folders.clear()
+
+
+def target_of(path: str) -> str:
+    """The regular file that an output is to be, past any links."""
+    target = os.path.realpath(path)
+    if os.path.isdir(target) or path.endswith(os.sep):
+        raise IsADirectoryError(errno.EISDIR, "it is a folder")
+    with suppress(FileNotFoundError):
+        os.stat(target)  # a name that is too long fails now, not after the work
+    return target
 
 
 def _name_beside(pending: _Pending, target: str) -> None:

@@ -21,6 +21,7 @@ from rankdef_cli.io.audio.ffmpeg import INPUT, complaint_in, help_text, program
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.video import Video
 from rankdef_cli.io.audio.wav import quantise
+from rankdef_cli.io.live import LiveOutputs
 from rankdef_cli.io.outputs import Outputs, Shared, writing_to
 from rankdef_cli.io.signals import STOPPING
 
@@ -34,6 +35,7 @@ _MUXERS = {
     "MOV": "mov -movflags +faststart",
     "MKV": "matroska",
 }
+_FRAGMENTS = "ipod -movflags +delay_moov -frag_duration 500000"  # µs
 _PCM = {"PCM_16": "pcm_s16le", "PCM_24": "pcm_s24le", "PCM_32": "pcm_s32le", "FLOAT": "pcm_f32le"}
 _FLAC = {
     "PCM_16": "flac -sample_fmt s16",
@@ -60,13 +62,23 @@ def ffmpeg_writer(
     video = Video(source, container) if container in VIDEOS.values() else None
     if container == "MOV" and not LOSSY[container].takes(rate):
         subtype = subtype or "PCM_16"
-    options = ["-c:a", *_codec(container, subtype, rate).split(), "-f", *_MUXERS[container].split()]
+    options = ["-c:a", *_codec(container, subtype, rate).split()]
     if container == "M4A" and "movie_timescale" in help_text("-h", "muxer=ipod"):
         options += ["-movie_timescale", str(rate)]  # or the length is cut to whole milliseconds
     # A video's comment is its owner's, so there the sound is signed.
     flag, tag = ("-metadata:s:a", "handler_name") if video else ("-metadata", "comment")
     options += [flag, f"{tag}={mark}"]
-    target = outputs.share(path)
+    live, muxer = outputs if isinstance(outputs, LiveOutputs) else None, _MUXERS[container]
+    if live and container == "M4A":
+        # Only one in fragments plays unfinished, but ffmpeg 5 plays that late. So it stands in,
+        # as a first output, until the usual file takes its name.
+        stand_in = ["-f", *_FRAGMENTS.split(), "-flush_packets", "1", live.grow_shared().url]
+        options, target = [*options, *stand_in, *options], outputs.share(path)
+    elif live:
+        options, target = [*options, "-flush_packets", "1"], live.grow_shared()
+    else:
+        target = outputs.share(path)
+    options += ["-f", *muxer.split()]
     with ExitStack() as stack:
         if video:
             options = [*video.options, *options]
@@ -78,7 +90,7 @@ def ffmpeg_writer(
                 raise video.refusal(path, error.cause) from error
             video.check_trial(target)
         lead = round(video.silence * rate) if video else 0
-        encoder = Encoder(target, options, rate, subtype, lead, stack)
+        encoder = Encoder(target, options, rate, subtype, lead, stack, live)
         yield encoder
         encoder.finish()
     if video:
@@ -104,11 +116,14 @@ class Encoder:
         subtype: str | None,
         lead: int,
         stack: ExitStack,
+        live: LiveOutputs | None = None,
     ) -> None:
-        self.subtype, self.clipped = subtype, 0
+        self.subtype, self.clipped, self._live = subtype, 0, live
         self._target, self._rate, self._lead, self._stack = target, rate, lead, stack
         self._played = 48000 if "libopus" in options else rate
         self._arguments = ["-y", "-f", "f64le", "-ar", str(rate), "-ac", "1", "-i", "pipe:0"]
+        if live:  # or ffmpeg studies seconds of its input before it writes
+            self._arguments[:0] = ["-probesize", "32"]
         self._arguments += [*options, "-fflags", "+bitexact", target.url]
         self._running: _Ffmpeg | None = None
         self._start()
@@ -123,6 +138,8 @@ class Encoder:
             count = int(np.count_nonzero(held != samples))
         self.clipped += count
         running.send(held)
+        if self._live and len(samples):
+            self._live.settle()
 
     def finish(self) -> None:
         running, self._running = self._running, None
@@ -138,7 +155,8 @@ class Encoder:
         return self._decoded(), self._played
 
     def _start(self) -> "_Ffmpeg":
-        self._running, self.clipped = _Ffmpeg(self._arguments, self._target, self._stack), 0
+        self._running = _Ffmpeg(self._arguments, self._target, self._stack, keeps=bool(self._live))
+        self.clipped = 0
         for start in range(0, self._lead, _BLOCK):
             self._running.send(np.zeros(min(_BLOCK, self._lead - start)))
         return self._running
@@ -155,15 +173,18 @@ class Encoder:
 class _Ffmpeg:
     """One process at work on an unfinished output, with doubles on its standard streams."""
 
-    def __init__(self, arguments: list[str], target: Shared, stack: ExitStack) -> None:
-        self._target = target
+    def __init__(
+        self, arguments: list[str], target: Shared, stack: ExitStack, *, keeps: bool = False
+    ) -> None:
+        """One that `keeps` its output finishes it whatever becomes of rankdef."""
+        self._target, self._keeps = target, keeps
         self._process = subprocess.Popen(
             [program("ffmpeg"), "-nostdin", "-v", "error", *arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             pass_fds=target.descriptors,
-            **_tied(),
+            **_tied(dies=not keeps),
         )
         stack.callback(self._end)
         # In memory, as a full disk would swallow the message that tells of it.
@@ -175,6 +196,7 @@ class _Ffmpeg:
         assert self._process.stdin
         try:
             self._process.stdin.write(samples.astype("<f8").tobytes())
+            self._process.stdin.flush()
         except OSError as error:
             self.finish()
             raise FfmpegError(self._target.path, "it stopped reading") from error
@@ -201,14 +223,18 @@ class _Ffmpeg:
         raise FfmpegError(self._target.path, cause)
 
     def _end(self) -> None:
+        if self._keeps:
+            with suppress(RankdefError):
+                self.finish()
         with suppress(OSError), self._process:
             self._process.kill()
 
 
-def _tied() -> dict[str, Any]:
-    """Popen's options for a process that leaves the stopping signals to rankdef, and dies with it.
+def _tied(*, dies: bool) -> dict[str, Any]:
+    """Popen's options for a process that leaves the stopping signals to rankdef.
 
-    A terminal sends Ctrl-C to both, and a live run has yet to finish its file then.
+    A terminal sends Ctrl-C to both, and a live run has yet to finish its file then. Unless
+    it `dies` with rankdef, ffmpeg ends once it has read to the end of its inputs.
     """
     if sys.platform == "win32":
         return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
@@ -218,7 +244,7 @@ def _tied() -> dict[str, Any]:
 
     def prepare() -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, STOPPING)
-        if prctl:  # without it, ffmpeg ends once it has read to the end of its inputs
+        if prctl and dies:
             prctl(set_death_signal, signal.SIGKILL)
 
     # With SIGXFSZ still ignored, a file size limit is an error that ffmpeg names.

@@ -63,6 +63,10 @@ def _sequential() -> Any:
         def seekable(self) -> bool:
             return False
 
+        def update_header(self) -> None:
+            """soundfile has no method for libsndfile's SFC_UPDATE_HEADER_NOW."""
+            soundfile._snd.sf_command(self._file, 0x1060, soundfile._ffi.NULL, 0)
+
     return Sequential
 
 

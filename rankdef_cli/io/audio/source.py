@@ -1,15 +1,13 @@
-"""An open recording, whatever it is read from, and how a live one ends."""
+"""An open recording, whatever it is read from."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError
-from rankdef_cli.io.signals import uninterrupted
 
 MAX_CHANNELS = 64
 MIN_RATE, MAX_RATE = 8000, 192000
@@ -98,59 +96,3 @@ def joined_end_to_end(name: str) -> RankdefError:
         f"{name}: several files joined end to end, each with its header; "
         "join the originals with sox, or enhance them one by one"
     )
-
-
-class _Stopped(BaseException):
-    """Breaks off a read."""
-
-
-class Ending:
-    """Ends a source at a stopping signal, or at a fault in its samples."""
-
-    def __init__(self) -> None:
-        self.fault: RankdefError | None = None
-        self._reading = self._stopped = False
-
-    def stop(self) -> None:
-        self._stopped = True
-        if self._reading:
-            self._reading = False
-            raise _Stopped
-
-    def of(self, source: Source) -> Source:
-        nothing, position = np.zeros((0, source.channels), np.float32), 0
-
-        def read(count: int) -> Array:
-            nonlocal position
-            try:
-                self._reading = True
-                block = nothing if self._stopped else source.checked(source.read(count), position)
-                self._reading = False
-            except _Stopped:
-                return nothing
-            except RankdefError as error:
-                self._reading = False
-                if not position:
-                    raise
-                self.fault, self._stopped = error, True
-                return nothing
-            position += len(block)
-            return block
-
-        return replace(source, read=read)
-
-
-@contextmanager
-def ended_gently(source: Source, *, holding: bool) -> Iterator[Source]:
-    """The signal or the fault takes effect once the block has finished its outputs.
-
-    An output that is a pipe can block for good, so without `holding` a signal acts at once.
-    """
-    ending = Ending()
-    if holding:
-        with uninterrupted(ending.stop):
-            yield ending.of(source)
-    else:
-        yield ending.of(source)
-    if ending.fault:
-        raise type(ending.fault)(f"{ending.fault}. The output holds what came before")

@@ -21,6 +21,7 @@ from rankdef_cli.io.audio.riff import MEANINGS, pack_chunk
 from rankdef_cli.io.audio.sndfile import Sound
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.wav import encode, quantise
+from rankdef_cli.io.live import LiveOutputs
 from rankdef_cli.io.outputs import Outputs
 
 RIFF_LIMIT = 0xFFFFFFFF
@@ -57,13 +58,14 @@ def audio_writer(
         clipped = encoder.clipped
     else:
         assert subtype
+        live = outputs if isinstance(outputs, LiveOutputs) else None
+        file = live.grow() if live else outputs.open(path, live=keeps_notes or container == "RAW")
         if container == "RAW":
-            writer = _raw_writer(outputs.open(path, live=True), subtype)
+            writer = _raw_writer(file, subtype)
         elif keeps_notes:
-            file = outputs.open(path, live=True)
-            writer = _wav_writer(file, source, subtype, container == "RF64", mark, warn)
+            writer = _wav_writer(file, source, subtype, container == "RF64", mark, warn, bool(live))
         else:
-            writer = _library_writer(outputs.open(path), path, source.rate, subtype, container)
+            writer = _library_writer(file, path, source.rate, subtype, container, bool(live))
         clipped = 0
         with writer as write_quantised:
 
@@ -72,6 +74,8 @@ def audio_writer(
                 quantised, count = quantise(samples, subtype)
                 clipped += count
                 write_quantised(quantised)
+                if live and len(samples):
+                    live.settle()
 
             yield Writer(write)
     if not keeps_notes:
@@ -144,8 +148,9 @@ def _raw_writer(file: IO[bytes], subtype: str) -> Iterator[Write]:
 
 @contextmanager
 def _wav_writer(
-    file: IO[bytes], source: Source, subtype: str, rf64: bool, mark: str, warn: Warn
+    file: IO[bytes], source: Source, subtype: str, rf64: bool, mark: str, warn: Warn, growing: bool
 ) -> Iterator[Write]:
+    """A `growing` file is complete after each write."""
     length, early = 0, set(source.metadata)
     before = _packed(source, early)
     head = partial(wav_head, source.rate, subtype, rf64=rf64, before=before, mark=mark)
@@ -159,22 +164,31 @@ def _wav_writer(
         file.write(encode(quantised, subtype))
         file.flush()
         length += len(quantised)
+        if growing:
+            complete(b"")
 
-    yield write
-    if file.seekable() or source.length is not None:
-        file.write(bytes(length * ENCODINGS[subtype][1] % 2))
-    late = source.metadata.keys() - early
-    if file.seekable():
-        file.write(after := _packed(source, late))
+    def padding() -> bytes:
+        return bytes(length * ENCODINGS[subtype][1] % 2)
+
+    def complete(after: bytes) -> None:
+        end = file.tell()
+        file.write(padding() + after)
         file.seek(0)
         file.write(head(length, after=after))
+        file.seek(end)
+
+    yield write
+    late = source.metadata.keys() - early
+    if file.seekable():
+        complete(_packed(source, late))
     else:
+        file.write(b"" if source.length is None else padding())
         _warn_lost(late, "a header that has already gone down a pipe", warn)
 
 
 @contextmanager
 def _library_writer(
-    file: IO[bytes], path: str, rate: int, subtype: str, container: str
+    file: IO[bytes], path: str, rate: int, subtype: str, container: str, growing: bool
 ) -> Iterator[Write]:
     import soundfile
 
@@ -189,4 +203,22 @@ def _library_writer(
     with Sound(file, "w", rate, 1, subtype, format=container) as sound:
         if container != "W64":  # which takes no text
             sound.call("__setattr__", "software", SIGNATURE)
-        yield partial(sound.call, "write")
+
+        def write(quantised: Array) -> None:
+            sound.call("write", quantised)
+            if growing and container != "FLAC":
+                sound.call("update_header")
+            elif growing and len(quantised):
+                _update_flac_length(file, sound.file.frames)
+
+        yield write
+
+
+def _update_flac_length(file: IO[bytes], given: int) -> None:
+    """Its encoder writes the length only at the end, and a frame once the next has begun."""
+    end = file.tell()
+    file.seek(8)
+    frame, middle, last = struct.unpack(">H8sQ", file.read(18))  # the start of STREAMINFO
+    file.seek(8)
+    file.write(struct.pack(">H8sQ", frame, middle, last >> 36 << 36 | (given - 1) // frame * frame))
+    file.seek(end)

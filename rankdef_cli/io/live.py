@@ -1,0 +1,100 @@
+"""The output of a live pipe, which grows under its own name so that no failure takes it away."""
+
+import io
+import os
+import stat
+from contextlib import suppress
+from itertools import count
+from typing import IO, Any
+
+from rankdef_cli.errors import RankdefError
+from rankdef_cli.io.outputs import NamedFile, Outputs, Shared, target_of, writing_to
+
+_LONGEST_STEM = 200  # bytes; most disks allow 255 for a name
+
+
+class _GrowingFile(NamedFile):
+    """A write that fails cuts it back to its `settled` size, and no other write follows."""
+
+    settled = 0
+    _failure: RankdefError | None = None
+
+    def write(self, data: Any) -> int:
+        if not self._failure:
+            try:
+                return super().write(data)
+            except RankdefError as error:
+                self._failure = error
+                with suppress(OSError):
+                    self.truncate(self.settled)
+        raise self._failure
+
+
+class LiveOutputs(Outputs):
+    """The other outputs still appear whole or not at all. `conclude` must follow the block."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__()
+        self.path, self._target, self._begun = path, "", False
+        self._file: io.BufferedRandom | None = None
+        self.earlier: str | None = None  # where the file that had the name waits
+
+    def grow(self) -> IO[bytes]:
+        """Open the file. One that has its name may be a live recording too, and is moved aside."""
+        with writing_to(self.path):
+            target, mode = target_of(self.path), 0o666
+            if os.path.exists(target):
+                mode, aside = os.stat(target).st_mode & 0o777 | stat.S_IWUSR, _name_aside(target)
+                os.rename(target, aside)
+                self.earlier = aside
+            self._target = target
+            flags = os.O_CREAT | os.O_EXCL | os.O_RDWR | getattr(os, "O_BINARY", 0)
+            self._raw = _GrowingFile(os.open(target, flags, mode), self.path, True)
+        with suppress(OSError):
+            if self.earlier:
+                os.chmod(target, mode)
+        self._file = io.BufferedRandom(self._raw)
+        return self._file
+
+    def grow_shared(self) -> Shared:
+        """The same, for another program to write."""
+        self.grow().close()
+        return Shared(self.path, f"file:{self._target}", ())
+
+    def settle(self) -> None:
+        """Mark that the file has been given sound, and plays as it is now."""
+        if self._file and not self._file.closed:
+            self._file.flush()
+            self._raw.settled = os.fstat(self._raw.fileno()).st_size
+        self._begun = True
+
+    def conclude(self, *, failed: bool) -> bool:
+        """Whether the file stays. The earlier one goes only if the run ended well."""
+        with suppress(OSError, RankdefError):
+            self._close()
+        with suppress(OSError):
+            if not failed and self.earlier:
+                os.unlink(self.earlier)
+            if not failed or (self._begun and os.path.getsize(self._target)):
+                return True
+            if self.earlier:
+                os.replace(self.earlier, self._target)
+            elif self._file:
+                os.unlink(self._target)
+        return False
+
+    def _close(self) -> None:
+        if self._file:
+            self._file.close()
+
+    def _commit(self) -> None:
+        self._close()
+        super()._commit()
+
+
+def _name_aside(target: str) -> str:
+    folder, name = os.path.split(target)
+    stem, extension = os.path.splitext(name)
+    stem = os.path.join(folder, os.fsencode(stem)[:_LONGEST_STEM].decode(errors="ignore"))
+    names = (f"{stem}.earlier{number if number > 1 else ''}{extension}" for number in count(1))
+    return next(name for name in names if not os.path.lexists(name))
