@@ -143,7 +143,7 @@ class FrontEnd:
                 for latest in [samples[row, None, -self._rate :].astype(float)]
             }
             return Prepared(samples, noises, maps, lacking, None, watched, self.loopbacks.echo)
-        homes = self._to_be_heard(mics, maps)
+        homes = self._to_be_heard([x for x in mics if x not in self._grouper.turned], maps)
         check = speech_check(coarse, recorded, noises, homes, low, voiced_again)
         reference = self._reference(cut, low, high, maps, voices)
         return Prepared(samples, noises, maps, lacking, check, reference=reference)

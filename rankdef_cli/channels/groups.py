@@ -21,6 +21,7 @@ from rankdef_cli.channels.coarse import (
     may_be_speech,
 )
 from rankdef_cli.channels.copies import Copies
+from rankdef_cli.channels.knobs import turned
 from rankdef_cli.channels.levels import (
     ChannelMap,
     Gains,
@@ -42,7 +43,7 @@ _IN_TIME = 0.5  # the correlation of two channels' syllables, if they hear the s
 _STILL_IN_TIME = 0.25  # and if one of them hears it only faintly
 _BEST = 6.0  # dB of SNR over every other channel, where a channel hears somebody best
 _LIVELY = 2.0  # dB by which a level swings, if there is more than hiss
-_GONE = 30.0  # dB by which a failing channel's level drops
+_GONE, _SWAMPED = 30.0, 15.0  # dB by which a failing channel's level drops, or rises
 
 Voiced = Callable[[int], Array]  # a row's mask over the coarse frames
 _ASKED = 3  # of a group's channels, whether they hold speech
@@ -133,7 +134,8 @@ class Screen:
         if len(group) < 2 or self.coarse.spectra.shape[1] < BLOCK:
             return {}
         best = self._block_likeness[:, :, group].max(2)  # (blocks, rows)
-        peaks = blocks_of(10 * np.log10(self.coarse.bands.sum(0)[None] + TINY))[0].max(1)
+        levels = blocks_of(10 * np.log10(self.coarse.bands.sum(0)[None] + TINY))[0]
+        peaks, lows = levels.max(1), levels.min(1)
         faults = {}
         for row in group:
             others = [other for other in group if other != row]
@@ -141,18 +143,33 @@ class Screen:
             loud = their_peaks >= np.median(their_peaks) - 3
             apart = loud & (theirs > 0.2) & (best[:, row] < _UNRELATED * theirs)
             lead = peaks[:, row] - their_peaks
-            if (
-                gone := (peaks[:, row] < peaks[:, row].max() - _GONE) & (best[:, row] < 0.05)
-            ).any():
-                gone &= lead < np.quantile(lead, 0.9) - _GONE
-            if (apart | gone).any():
-                frames = np.zeros(self.coarse.spectra.shape[1], bool)
-                frames[: BLOCK * len(apart)] = np.repeat(apart | gone, BLOCK)
+            # A pair falls apart together, so there the speech shows which of them is at fault.
+            unlike = best[:, row] < 0.05
+            gone = unlike & (peaks[:, row] < peaks[:, row].max() - _GONE)
+            gone &= lead < np.quantile(lead, 0.9) - _GONE
+            if gone.any() and not gone.all():
+                sunk = peaks[gone, row].min() < np.quantile(lows[~gone, row], 0.1)
+                gone &= sunk or self._misses(row, others[0], gone)
+            swamped = best[:, row] < _UNRELATED * np.quantile(best[:, row], 0.9)
+            swamped &= lead > np.median(lead[best[:, row] >= np.median(best[:, row])]) + _SWAMPED
+            apart |= swamped & self._misses(row, others[0], swamped)
+            if (frames := self._frames(apart | gone)).any():
                 follows = not gone.any() and self._follows(row, others, frames)
                 sound = moving_mean(frames, 2 * BLOCK) == 0  # a fault starts within a block
                 if not follows and not self._hears_best(row, group, sound):
                     faults[row] = "failing part-way"
         return faults
+
+    def _frames(self, blocks: Array) -> Array:
+        frames = np.repeat(blocks, BLOCK)
+        return np.pad(frames, (0, self.coarse.spectra.shape[1] - len(frames)))
+
+    def _misses(self, row: int, other: int, blocks: Array) -> bool:
+        """Whether, in a mask of blocks, it has much less speech than another row."""
+        if not (frames := self._frames(blocks)).any():
+            return False
+        own, theirs = (self.voiced(one) & frames for one in (row, other))
+        return is_speech(theirs) and bool(2 * own.sum() < theirs.sum())
 
     def _follows(self, row: int, others: list[int], frames: Array) -> bool:
         syllables = self._syllables[:, frames]
@@ -175,6 +192,7 @@ class Grouper:
     notes: Notes
     reference: int | None  # the row that was asked for
     faulty: set[int] = field(default_factory=set)  # in the last window
+    turned: set[int] = field(default_factory=set)  # those of them whose level cannot be trusted
     _gains: list[Gains] = field(default_factory=list)
     _spoken: list[set[int]] = field(default_factory=list)
 
@@ -191,7 +209,7 @@ class Grouper:
 
         `lags` are those that a live stream has not been able to undo.
         """
-        groups, self.faulty = screen.groups(rows, links), set()
+        groups, self.faulty, self.turned = screen.groups(rows, links), set(), set()
         kept = [group for group in groups if self._has_spoken(group, samples)]
         if not kept and self.notes.settings.live and len(groups) > 1:
             return [rows]  # hiss alone does not show which of them will hear speech
@@ -223,7 +241,10 @@ class Grouper:
             return group
         frames = screen.coarse.within(common_part(lacking, group, samples.shape[1]))
         frames &= screen.coarse.sound[:, group].any(1)
-        faults = screen.during(frames).faults(group, samples)
+        faults = (screen := screen.during(frames)).faults(group, samples)
+        for row, change in turned(screen.coarse, [x for x in group if x not in faults]).items():
+            faults[row] = f"turned up or down by {change:.0f} dB part-way"
+            self.turned.add(row)
         self.faulty |= faults.keys()
         for row, fault in sorted(faults.items()):
             self.notes.failing(row, fault)

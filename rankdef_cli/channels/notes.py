@@ -34,6 +34,7 @@ class Notes:
     # A call's side is silent while the other speaks, so these wait until the recording has ended.
     _silent: dict[int, str] = field(default_factory=dict)
     _sides: set[int] = field(default_factory=set)
+    _corrupt: dict[int, tuple[int, int]] = field(default_factory=dict)  # the first, and how many
 
     def _of(self, row: int) -> ChannelFindings:
         return self.findings.channels.setdefault(self.channels[row], ChannelFindings())
@@ -57,6 +58,10 @@ class Notes:
         if self.channels[row] not in self.findings.left_out:
             self.findings.left_out[self.channels[row]] = reason
             self.warn(f"channel {self.channels[row]} is {reason}; left out")
+
+    def corrupt(self, row: int, sample: int) -> None:
+        first, count = self._corrupt.get(row, (sample, 0))
+        self._corrupt[row] = first, count + 1
 
     def copy(self, row: int, originals: Iterable[int], kind: str) -> None:
         found = self._of(row)
@@ -124,6 +129,11 @@ class Notes:
     def finish(self) -> None:
         findings = self.findings
         self.tell_silent()
+        for row, (first, count) in sorted(self._corrupt.items()):
+            what = f"{count} corrupt samples, the first" if count > 1 else "a corrupt sample"
+            self.warn(
+                f"channel {self.channels[row]} has {what} at {first / self.rate:.3f} s; mended"
+            )
         if len(findings.used) == 1:
             self.warn(
                 "only one usable channel, so talkers cannot be told apart, and less reverberation "

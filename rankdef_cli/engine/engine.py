@@ -19,6 +19,7 @@ from typing import Protocol
 import numpy as np
 
 from rankdef_cli.channels.clock import cut_pieces
+from rankdef_cli.channels.corrupt import mend_corrupt
 from rankdef_cli.channels.notes import Notes
 from rankdef_cli.dsp import Array
 from rankdef_cli.engine.buffer import SampleBuffer
@@ -165,6 +166,8 @@ class Engine:
     def _push(self) -> None:
         if parts := self._waiting:
             block, self._waiting = parts[0] if len(parts) == 1 else np.hstack(parts), []
+            for row, index in mend_corrupt(block):
+                self._notes.corrupt(row, self._buffer.length + index)
             self._noise.take(block, self._buffer.length)
             self._buffer.push(
                 block, for_long=self._buffer.length + block.shape[1] < self._noise.awaited

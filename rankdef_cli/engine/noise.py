@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rankdef_cli.channels.corrupt import mend_corrupt
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.engine.plan import Plan
@@ -103,7 +104,10 @@ def _read_take(name: str, plan: Plan, seconds: float, warn: Warn) -> Array:
         raise RankdefError(
             f"{name}: silent or too short to learn the noise from; record about a second of it"
         )
-    return np.concatenate(kept).T[[channel - 1 for channel in plan.rows]]
+    samples = np.concatenate(kept).T[[channel - 1 for channel in plan.rows]]
+    if mend_corrupt(samples):
+        warn(f"{name} has corrupt samples; mended")
+    return samples
 
 
 def check_given_noise(window: Window, settings: Settings, warn: Warn) -> bool:
