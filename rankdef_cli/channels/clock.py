@@ -116,18 +116,20 @@ def common_part(lacking: Gaps, rows: list[int], count: int) -> Array:
     return common
 
 
+def frames_touching(spans: list[tuple[int, int]], count: int, stft: Stft, origin: int) -> Array:
+    """A mask over `count` frames, for spans that count from the sample `origin`."""
+    starts, (lows, highs) = np.arange(count)[:, None] * stft.hop - origin, np.transpose(spans)
+    return np.asarray(((starts < highs) & (starts + stft.size > lows)).any(1))
+
+
 def fill_gaps(spectra: Array, stft: Stft, lacking: Gaps, start: int, origin: int) -> None:
     """Put what the other channels predict where one lacks samples, as a beam needs them all.
 
     The window's own frames begin at `start`, and its gaps count from the sample `origin`.
     """
-    centres = np.arange(spectra.shape[1]) * stft.hop + stft.size // 2 - origin
     absent = np.zeros(spectra.shape[1:], bool)
     for mic, gaps in lacking.items():
-        for low, high in gaps:
-            absent[start:, mic] |= (abs(centres - (low + high) / 2) < (high - low + stft.size) / 2)[
-                start:
-            ]
+        absent[start:, mic] = frames_touching(gaps, len(absent), stft, origin)[start:]
     whole = ~absent.any(1)
     matrices = loaded(np.stack([covariance(one[whole]) for one in spectra]), 1e-4)
     for pattern in np.unique(absent[~whole & ~absent.all(1)], axis=0):

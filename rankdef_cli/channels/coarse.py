@@ -21,8 +21,8 @@ _UNLIKE = (
     4.0,
 )  # dB of swing below which no channel is unlike the rest, and above which all are
 _LEVEL_RANGE = 1e4  # how far a level may lie from 1 before single precision is at risk
-_LIKELY, _SURE = 0.8, 0.95  # probabilities of a voice; music can reach the first
-_SYLLABLE = 4  # coarse frames
+_LIKELY, SURE = 0.8, 0.95  # probabilities of a voice; music can reach the first
+SYLLABLE = 4  # coarse frames
 
 
 def in_range(level: float) -> bool:
@@ -115,21 +115,25 @@ def lower_median(values: Array) -> Array:
     return np.asarray(np.sort(values)[..., (values.shape[-1] - 1) // 2])
 
 
-def voiced_frames(samples: Array, rate: int, least: float = _SURE) -> Array:
-    """A mask over the coarse frames of one channel."""
+def voice_in(samples: Array, rate: int) -> Array:
+    """The probability of a voice in each coarse frame of one channel."""
     coarse, size = coarse_stft(rate), Stft.design(rate, 2000 * STEP, 0.5).size
     stft = Stft(rate, size, size // 2, TOP + 1)
     padded = np.pad(near_one(samples)[0], stft.hop)
     if not (count := coarse.count(len(samples))):
-        return np.zeros(0, bool)
+        return np.zeros(0)
     voice = Network(stft).voice(power(stft.analyse(padded[None])[..., 0]))
     centres = (np.arange(count) + 0.5) * coarse.hop / stft.hop
-    return np.interp(centres, np.arange(len(voice)), voice) > least
+    return np.asarray(np.interp(centres, np.arange(len(voice)), voice))
+
+
+def voiced_frames(samples: Array, rate: int, least: float = SURE) -> Array:
+    return voice_in(samples, rate) > least
 
 
 def is_speech(voiced: Array) -> bool:
     """Whether a mask holds a syllable within some half second."""
-    return _densest(voiced) >= _SYLLABLE
+    return _densest(voiced) >= SYLLABLE
 
 
 def may_be_speech(samples: Array, rate: int) -> bool:

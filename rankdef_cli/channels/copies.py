@@ -1,5 +1,7 @@
 """Channels that add nothing: dead ones, safety tracks, dual mono, and plain or processed mixes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rankdef_cli.channels.coarse import BLOCK, Coarse, unlike_most
@@ -17,8 +19,8 @@ Copies = dict[int, dict[int, float]]
 _DIFFUSE_ABOVE = 1000.0  # Hz
 _MADE_OF = 0.6  # of what the microphones leave unexplained of each other's noise up there
 _TWINS = 0.8  # the coherence of two channels' phases up there, below which they are two microphones
-_ALIKE = -25.0  # dB left of one when the other is filtered to match it, until it clips
-_SPOILT = (10.0, 30.0)  # dB more in the loudest frames, the more the closer the match
+_ALIKE = 0.01  # of one's power, left when the other is filtered to match it, until it clips
+_TOP, _SPOILT = 0.8, 10.0  # of its peak, above which so many times as much is left
 
 
 def dead_rows(samples: Array) -> list[int]:
@@ -67,6 +69,16 @@ def find_copies(samples: Array, rows: list[int]) -> Copies:
     return copies
 
 
+def joined(copies: Copies, more: Copies) -> Copies:
+    """Both, with each of `copies` made of what is still an original after `more`."""
+    result: Copies = {row: {} for row in copies}
+    for row, parts in copies.items():
+        for part, gain in parts.items():
+            for original, share in more.get(part, {part: 1.0}).items():
+                result[row][original] = result[row].get(original, 0) + gain * share
+    return result | more
+
+
 def _is_sounder(peak: float, gain: float) -> bool:
     """Whether a copy, with these ratios to the first of its kind, should stand in for it."""
     first_clips, copy_clips = gain < _FLATTER * peak, peak < _FLATTER * gain
@@ -80,42 +92,40 @@ def _likeliest_mix(alike: Array) -> int | None:
     return int((nothing**2).sum(1).argmax()) if nothing.size else None
 
 
-def clipped_copies(coarse: Coarse, rows: list[int]) -> Copies:
-    """A main track beside its safety track, where each has been through a converter of its own."""
+def clipped_copies(coarse: Coarse, rows: list[int], peaks: Callable[[int], Array]) -> Copies:
+    """A main track beside its safety track, where each has been through a converter of its own.
+
+    `peaks` gives a row's largest sample in each frame.
+    """
     if len(rows) < 2 or coarse.spectra.shape[1] < BLOCK:
         return {}
     levels = coarse.bands[..., rows].sum((0, 2))
-    frames = np.argsort(levels)[len(levels) // 3 :]  # the loudest last
+    frames = np.argsort(levels)[len(levels) // 3 :]
     high = np.flatnonzero(coarse.frequencies > _DIFFUSE_ABOVE)[::8]
     alike = np.abs(covariance(phases(coarse.spectra[np.ix_(high, frames, np.array(rows))]))).mean(0)
     copies: Copies = {}
     for pair in np.take(rows, np.argwhere(np.triu(alike > _TWINS, 1)))[: len(rows)].tolist():
-        if not copies.keys() & pair and (
-            found := _clipped(*(coarse.spectra[:, frames, x] for x in pair))
-        ):
-            index, gain = found
-            copies[pair[index]] = {pair[1 - index]: gain}
+        for main, safety in (pair, pair[::-1]):
+            spectra = (coarse.spectra[:, frames, row] for row in (main, safety))
+            if not copies.keys() & pair and (gain := _clipped(*spectra, peaks(main)[frames])):
+                copies[main] = {safety: gain}
     return copies
 
 
-def _clipped(first: Array, second: Array) -> tuple[int, float] | None:
-    """Which of two channels' (bins, frames) is a clipped copy of the other, and at what gain."""
-    sizes = power(second).sum(0) + TINY
-    weights = 1 / sizes
-    for _ in range(2):
-        response = (second * first.conj()) @ weights / (power(first) @ weights + TINY)
-        matched = response[:, None] * first
-        errors = power(second - matched).sum(0) / sizes
-        weights = (errors <= np.median(errors)) / sizes
-    loudest = slice(-max(len(sizes) // 50, 1), None)
-    usual, worst = (
-        10 * np.log10(x + TINY) for x in (np.quantile(errors, 0.25), errors[loudest].max())
-    )
-    if usual > _ALIKE or worst - usual < np.clip(_ALIKE - usual, *_SPOILT):
-        return None
-    if not (gain := float(np.median(np.abs(response)))):  # a steady offset is like anything
-        return None
-    return (1, gain) if sizes[loudest].sum() < power(matched[:, loudest]).sum() else (0, 1 / gain)
+def _clipped(main: Array, safety: Array, peaks: Array) -> float:
+    """The gain of one (bins, frames) over another if it falls short just at its peaks, or 0."""
+    unspoilt, top = peaks < _UNSPOILT * peaks.max(), peaks > _TOP * peaks.max()
+    if unspoilt.sum() < BLOCK // 2:
+        return 0
+    sizes = power(main).sum(0) + TINY
+    weights = unspoilt / sizes
+    response = (main * safety.conj()) @ weights / (power(safety) @ weights + TINY)
+    matched = response[:, None] * safety
+    errors = power(main - matched).sum(0)
+    usual = errors[unspoilt].sum() / sizes[unspoilt].sum()
+    short = sizes[top].sum() < power(matched[:, top]).sum()
+    spoilt = (errors / sizes)[top].max() > max(_SPOILT * usual, _RESIDUAL)
+    return float(np.median(np.abs(response))) * (usual < _ALIKE and short and spoilt)
 
 
 def processed_mixes(coarse: Coarse, rows: list[int], spared: set[int]) -> Copies:

@@ -11,19 +11,22 @@ import numpy as np
 
 from rankdef_cli.channels.alignment import Aligner, connected
 from rankdef_cli.channels.clock import Clock, Cut, Gaps, common_part, gaps_at_edges
-from rankdef_cli.channels.coarse import Coarse, is_speech, near_one, voiced_frames
+from rankdef_cli.channels.coarse import Coarse, blocks_of, is_speech, near_one, voiced_frames
 from rankdef_cli.channels.copies import (
     Copies,
     clipped_copies,
     dead_rows,
     find_copies,
+    joined,
     processed_mixes,
 )
 from rankdef_cli.channels.groups import Grouper, Screen, clipped_share
 from rankdef_cli.channels.levels import ChannelMap, Gains, spreads_of, unscaled
 from rankdef_cli.channels.loopback import Echo, LoopbackFinder
+from rankdef_cli.channels.lossy import lossy_copies
 from rankdef_cli.channels.missing import SpeechCheck, opens_with_speech, speech_check
 from rankdef_cli.channels.notes import DEAD, Notes
+from rankdef_cli.channels.sides import wordless_spans
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
@@ -32,6 +35,7 @@ from rankdef_cli.parallel import Workers
 
 _CONTEXT = 8.0  # seconds from which a channel's noise is known, to judge a part that is cut off
 _DYING = 0.5  # seconds
+_FLAT = 10  # samples at a channel's extremes, more than chance puts there
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Prepared:
     # For --max-reduction: where the samples start, and the sum of the groups' references there,
     # moved but otherwise as recorded.
     reference: tuple[int, Array] | None = None
+    wordless: Gaps = field(default_factory=dict)  # by each group's reference: where it is not added
 
 
 class FrontEnd:
@@ -93,17 +98,27 @@ class FrontEnd:
         safe = safe if common.all() else safe.compress(common, 1)
         copies = find_copies(safe, [row for row in rows if row < self._mics])
         del safe
-        inside = recorded.during(recorded.within(common))
-        distorted = clipped_copies(inside, [x for x in rows if x < self._mics and x not in copies])
-        copies |= distorted
+        inside = recorded.during(frames := recorded.within(common))
+
+        def peaks(row: int) -> Array:
+            return np.asarray(blocks_of(np.abs(samples[[row]]), inside.stft.hop)[0, frames].max(1))
+
+        def originals() -> list[int]:
+            return [row for row in rows if row < self._mics and row not in copies]
+
+        copies = joined(copies, distorted := clipped_copies(inside, originals(), peaks))
+        copies = joined(copies, lossy_copies(inside, originals()))
         rows = sorted(row for row in rows if row not in copies)
+        # A mix is like each of its parts, which need not be like each other.
+        links = [link for link in links if all(len(copies.get(row, ())) < 2 for row in link)]
         related = connected(links, len(samples))
         # What a channel is shows only when it is in step, though a live stream cannot move it.
         if (moved := self.aligner.as_if_moved(cut, low, high)) is not None:
-            inside = Coarse.of(moved, self._rate).during(recorded.within(common))
+            inside = Coarse.of(moved, self._rate).during(frames)
         cancelled = self.loopbacks.cancel([samples, *noises], inside, rows, related, moved)
         played = [row for row in rows if row in self.loopbacks.found]
-        copies |= processed_mixes(inside, [row for row in rows if row not in played], self._asked)
+        unplayed = [row for row in rows if row not in played]
+        copies = joined(copies, processed_mixes(inside, unplayed, self._asked))
         mics = [row for row in rows if row not in played and row not in copies]
         if set(mics) - set(gone):
             dead += [row for row in mics if row in gone]
@@ -146,7 +161,10 @@ class FrontEnd:
         homes = self._to_be_heard([x for x in mics if x not in self._grouper.turned], maps)
         check = speech_check(coarse, recorded, noises, homes, low, voiced_again)
         reference = self._reference(cut, low, high, maps, voices)
-        return Prepared(samples, noises, maps, lacking, check, reference=reference)
+        wordless = wordless_spans(samples, coarse, [one.source[0] for one in maps])
+        return Prepared(
+            samples, noises, maps, lacking, check, reference=reference, wordless=wordless
+        )
 
     def _reference(
         self, cut: Cut, low: int, high: int, maps: list[ChannelMap], unmoved: list[int]
@@ -167,7 +185,8 @@ class FrontEnd:
             self._notes.silent(row, DEAD)
         for row, parts in copies.items():
             share, first = (clipped_share(samples[one]) for one in (row, min(parts, default=row)))
-            kind = "clipped " * (row in distorted or (len(parts) == 1 and share > 2 * first))
+            flat = len(parts) == 1 and share > max(2 * first, _FLAT / samples.shape[1])
+            kind = "clipped " * (row in distorted or flat)
             self._notes.copy(row, sorted(parts), kind if all(parts.values()) else "processed ")
         for row in self.loopbacks.found:
             self._notes.loopback(row, kept=row in voices)

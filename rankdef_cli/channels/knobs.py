@@ -34,7 +34,7 @@ def turned(coarse: Coarse, rows: list[int]) -> dict[int, float]:
 
 
 def _gains(leads: Array, quiet: Array, loud: Array) -> Array:
-    """Each row's in each stretch, or NaN where that shows none. `leads` are (bands, cells, rows)."""
+    """Each row's in each stretch, or NaN where it shows none. `leads` are (bands, cells, rows)."""
     leads = leads - np.median(leads, axis=1, keepdims=True)
     gains = [np.full(leads.shape[2], np.nan)]
     for length in _STRETCHES:

@@ -109,6 +109,8 @@ class Engine:
                 limit_beam(estimates.beam, block.heard, beamformer.array_gain)
             # One gain for each cell takes out what is left beside the speech.
             gain = self._postfilters[group](block, estimates, noise_psd)
+            if block.muted is not None:
+                gain = gain * ~block.muted
             filtered = Filtered(error, weights, estimates, noise_psd, gain, estimates.beam * gain)
             for listener in self._listeners:
                 listener(block, filtered)

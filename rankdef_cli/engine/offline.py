@@ -125,6 +125,7 @@ class OfflineSchedule:
                 pauses[frames],
                 window.voices and window.voices.during(frames),
                 talkers,
+                None if window.muted is None else window.muted[frames],
             )
 
     def _beamformer(self, group: int, model: Model) -> Beamformer:

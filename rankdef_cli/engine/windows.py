@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankdef_cli.channels.clock import Gaps, cut_pieces, fill_gaps, silent_runs
+from rankdef_cli.channels.clock import cut_pieces, fill_gaps, frames_touching, silent_runs
 from rankdef_cli.channels.front_end import Prepared
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.dsp import Array
@@ -103,7 +103,7 @@ def windows_of(
     pieces.append((start * stft.hop + max(-low, 0), prepared.samples))
     given = noise.frames(first, stop, stft)
     return [
-        _window(pieces, start, first, given, channels, prepared.lacking, plan, workers)
+        _window(pieces, start, first, given, channels, prepared, plan, workers)
         for channels in prepared.groups
     ]
 
@@ -114,7 +114,7 @@ def _window(
     first: int,
     given: Array,
     channels: ChannelMap,
-    lacking: Gaps,
+    prepared: Prepared,
     plan: Plan,
     workers: Workers,
 ) -> Window:
@@ -135,7 +135,7 @@ def _window(
     if stft.top < stft.rate / 2:
         reference = cut_pieces(pieces, slice(channels.reference, channels.reference + 1), 0, length)
         treble = stft.whole.analyse(reference)[len(spectra) :, :, 0]
-    lacking = {mic: lacking[row] for mic, row in enumerate(channels.rows) if row in lacking}
+    lacking = {mic: x for mic, row in enumerate(channels.rows) if (x := prepared.lacking.get(row))}
     if lacking and len(channels.rows) > 1:
         fill_gaps(spectra, stft, lacking, start, pieces[-1][0])
     gaps = np.r_[0, np.cumsum(silent_runs(audible, stft.hop))]
@@ -144,7 +144,11 @@ def _window(
     given = np.r_[np.ones(start, bool), given]
     voices = Voices(*Network(stft)(energy(spectra))) if learned else None
     voices = None if voices and voices.doubtful else voices
-    return Window(spectra, treble, stft, channels, start, first, sound, given, voices, not learned)
+    spans = prepared.wordless.get(channels.source[0])
+    muted = frames_touching(spans, count, stft, pieces[-1][0]) if spans else None
+    return Window(
+        spectra, treble, stft, channels, start, first, sound, given, voices, not learned, muted
+    )
 
 
 def analysed(pieces: list[tuple[int, Array]], count: int, stft: Stft, workers: Workers) -> Array:

@@ -32,6 +32,7 @@ class Block:
     pauses: Array  # whether each frame was learned from as noise
     voices: Voices | None = None
     talkers: tuple[int, ...] = (0,)  # the number of each place's
+    muted: Array | None = None  # the frames in which it adds nothing to the other groups
 
     @property
     def model(self) -> Model:

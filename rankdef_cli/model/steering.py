@@ -21,6 +21,7 @@ _OVERSAMPLING = 16  # of the cross-correlation that gives the delays
 _OWN_COLOUR = 0.3  # how much of the reference's own response is kept: a sum has ripples too
 _APART = 10.0  # dB between microphones that no compact array shows
 _ALONE = 7.0  # dB of SNR by which none of its microphones leads all the others
+_GATED = 50.0  # dB under the others' noise, where a channel has none
 SPEECH_BAND = (100.0, 8000.0)  # Hz
 MAX_AUTO_RANK = 2  # higher ranks measure no better, and need an eigendecomposition in every frame
 STANDS_OUT = 4.0  # an eigenvalue over the mean of the smaller ones
@@ -84,6 +85,7 @@ def scaled_steering(
         10 * np.log10(powers + TINY) @ weights / weights.sum()
         for powers in (power(steering).T, np.einsum("bii->ib", noise_covariance).real)
     )
+    noise = noise.clip(noise.max() - _GATED)  # or digital silence would hear everybody best
     # A gain changes only the level, and a noise nearby only the SNR. A talker nearby changes both.
     best, levels = int(np.argmax(heard - noise)), heard - 20 * np.log10(channels.gains)
     nearby = min(np.ptp(heard - noise), levels[best] - levels.min()) >= _APART

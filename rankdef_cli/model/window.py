@@ -53,6 +53,7 @@ class Window:
     given: Array  # frames known to be noise alone
     voices: Voices | None  # None where they are doubtful, and in `paper`
     by_geometry: bool  # it is `paper`'s, whose ways of learning stay as they were released
+    muted: Array | None = None  # frames in which it is not added to the other groups
 
     def frames(self, first: int, stop: int) -> slice:
         """Where these frames of the recording lie here."""

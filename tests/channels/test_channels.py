@@ -27,7 +27,14 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter, resample_poly
 
 from rankdef_cli import RankdefError, RankdefWarning, enhance, enhance_file
-from rankdef_cli.channels.coarse import Coarse, is_speech, may_be_speech, voiced_frames
+from rankdef_cli.channels.coarse import (
+    Coarse,
+    blocks_of,
+    coarse_stft,
+    is_speech,
+    may_be_speech,
+    voiced_frames,
+)
 from rankdef_cli.channels.copies import clipped_copies, find_copies
 from rankdef_cli.channels.loopback import LoopbackFinder
 from rankdef_cli.filters.postfilter import Postfilter
@@ -417,7 +424,8 @@ def test_inspect_and_the_summary_say_what_was_done():
 def test_a_steady_offset_is_no_clipped_copy():
     samples = np.full((2, RATE), 0.25, np.float32)
     samples[:, -200:] = np.random.default_rng(0).random((2, 200))
-    assert clipped_copies(Coarse.of(samples, RATE), [0, 1]) == {}
+    peaks = blocks_of(samples, coarse_stft(RATE).hop).max(2)
+    assert clipped_copies(Coarse.of(samples, RATE), [0, 1], peaks.__getitem__) == {}
 
 
 @pytest.mark.parametrize("off", [during(0, 18.4), during(1.6, 20)], ids=["returns", "dies"])

@@ -1,0 +1,74 @@
+"""Copies and mixes that have each been through a lossy codec, as a screen recorder's streams.
+
+A codec's noise is too loud for the exact test. But no microphone is in phase with two sounds that
+have nothing in common, and in the treble no two microphones are as alike as two codings.
+"""
+
+import numpy as np
+
+from rankdef_cli.channels.coarse import BLOCK, Coarse, is_speech
+from rankdef_cli.channels.copies import Copies
+from rankdef_cli.dsp import Array
+from rankdef_cli.dsp.linalg import TINY, power
+
+_TREBLE = 1500.0  # Hz
+_BINS = 32  # that are looked at, of all and of the treble
+_FAINT = 1e-3  # of the mean frame's power, under which a frame counts for less
+_PART = 0.08  # the correlation of a mix with a part of it; chance gives a fifth of that
+# The shares of its power that may be left unexplained: of a mix, of a copy's treble, of a syllable.
+_MIX, _COPY, _SYLLABLE = 0.1, 0.01, 0.25
+
+
+def lossy_copies(coarse: Coarse, rows: list[int]) -> Copies:
+    """Of copies, the first of `rows` is left."""
+    if len(rows) < 2 or coarse.spectra.shape[1] < 2 * BLOCK:
+        return {}
+    sizes = np.sqrt(coarse.bands[..., rows].mean((0, 1))) + TINY
+    whole, treble = (
+        coarse.spectra[bins[:: max(len(bins) // _BINS, 1)]][..., rows] / sizes
+        for bins in (np.arange(len(coarse.spectra)), np.flatnonzero(coarse.frequencies > _TREBLE))
+    )
+    (alike, scales), twins = _alike(whole), 1 - _alike(treble)[0] ** 2 < _COPY
+    found: Copies = {}
+
+    def try_as(index: int, parts: Array, most: float) -> None:
+        shares = np.linalg.lstsq(alike[np.ix_(parts, parts)], alike[parts, index], _COPY)[0]
+        gains = shares * scales[index] / scales[parts]
+        if 1 - shares @ alike[parts, index] < most and not _holds_more(
+            coarse.spectra[..., rows[index]],
+            coarse.spectra[..., np.take(rows, parts)]
+            @ (gains := gains * sizes[index] / sizes[parts]),
+        ):
+            used = np.abs(shares) > _PART / 2
+            found[index] = dict(zip(parts[used].tolist(), gains[used].tolist(), strict=True))
+
+    least = np.minimum(alike[:, :, None], alike[:, None])
+    mixes = ((least > _PART) & (np.abs(alike) < least / 3)).any((1, 2))
+    for index in np.flatnonzero(~mixes).tolist():
+        earlier = [one for one in range(index) if twins[one, index] and not mixes[one]]
+        if earlier := [one for one in earlier if one not in found]:
+            try_as(index, np.array(earlier[:1]), _MIX)
+    originals = np.array([one for one in np.flatnonzero(~mixes) if one not in found])
+    for index in np.flatnonzero(mixes).tolist() if len(originals) > 1 else ():
+        try_as(index, originals, _MIX)
+    return {
+        rows[index]: {rows[one]: gain for one, gain in parts.items()}
+        for index, parts in found.items()
+    }
+
+
+def _alike(spectra: Array) -> tuple[Array, Array]:
+    """The rows' correlations with every frame at one level, and the rows' sizes there."""
+    levels = power(spectra).sum((0, 2))[:, None]
+    cells = (spectra / np.sqrt(levels + _FAINT * levels.mean() + TINY)).reshape(
+        -1, spectra.shape[2]
+    )
+    moments = (cells.conj().T @ cells).real.astype(float)
+    sizes = np.sqrt(moments.diagonal()) + TINY
+    return moments / np.outer(sizes, sizes), sizes
+
+
+def _holds_more(own: Array, made: Array) -> bool:
+    """Whether a row's (bins, frames) have as much as a syllable that the `made` ones lack."""
+    levels = power(own).sum(0)
+    return is_speech(power(own - made).sum(0) > _SYLLABLE * (levels + _FAINT * levels.mean()))
