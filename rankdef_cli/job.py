@@ -36,7 +36,7 @@ from rankdef_cli.report.psds import observing
 from rankdef_cli.report.summary import build_report, recording_id, write_json, write_rttm
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
-from rankdef_cli.take.overwrite import sparing
+from rankdef_cli.take.overwrite import to_spare
 
 Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
 _COARSE = ("PCM_U8", "ALAW", "ULAW")
@@ -107,11 +107,12 @@ def run_job(
         raise SettingsError("--turns has an empty name; name a file")
     if job.plot:
         check_plot_name(job.plot)
+    with naming(job.name):
+        spared = to_spare([] if settings.force else job.outputs, job.source, Raw.of(settings), warn)
     with (
         naming(job.name),
-        sparing([] if settings.force else job.outputs, job.source, Raw.of(settings), warn),
         open_take(job.source, settings, warn) as opened,
-        outputs_for(opened, job.target, live=settings.live) as (source, outputs),
+        outputs_for(opened, job.target, spared, live=settings.live) as (source, outputs),
     ):
         if (rate := output_rate(job.target, settings.rate, source.rate, warn)) != source.rate:
             settings = replace(settings, rate=rate)

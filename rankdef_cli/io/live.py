@@ -3,14 +3,12 @@
 import io
 import os
 import stat
+from collections.abc import Collection
 from contextlib import suppress
-from itertools import count
 from typing import IO, Any
 
 from rankdef_cli.errors import RankdefError
-from rankdef_cli.io.outputs import NamedFile, Outputs, Shared, target_of, writing_to
-
-_LONGEST_STEM = 200  # bytes; most disks allow 255 for a name
+from rankdef_cli.io.outputs import NamedFile, Outputs, Shared, set_aside, target_of, writing_to
 
 
 class _GrowingFile(NamedFile):
@@ -33,27 +31,22 @@ class _GrowingFile(NamedFile):
 class LiveOutputs(Outputs):
     """The other outputs still appear whole or not at all. `conclude` must follow the block."""
 
-    def __init__(self, path: str) -> None:
-        super().__init__()
-        self.path, self._target, self._begun = path, "", False
+    def __init__(self, path: str, spared: Collection[str]) -> None:
+        super().__init__(other for other in spared if other != path)
+        self.path, self._spares, self._target, self._begun = path, path in spared, "", False
         self._file: io.BufferedRandom | None = None
         self.earlier: str | None = None  # where the file that had the name waits
 
     def grow(self) -> IO[bytes]:
-        """Open the file. One that has its name may be a live recording too, and is moved aside."""
+        """Open the file. One that has its name may be a live recording too, and is set aside."""
         with writing_to(self.path):
-            target, mode = target_of(self.path), 0o666
-            if os.path.exists(target):
-                mode, aside = os.stat(target).st_mode & 0o777 | stat.S_IWUSR, _name_aside(target)
-                os.rename(target, aside)
-                self.earlier = aside
-            self._target = target
+            self._target, self.earlier = target_of(self.path), set_aside(self.path)
             flags = os.O_CREAT | os.O_EXCL | os.O_RDWR | getattr(os, "O_BINARY", 0)
-            self._raw = _GrowingFile(os.open(target, flags, mode), self.path, True)
-        with suppress(OSError):
-            if self.earlier:
-                os.chmod(target, mode)
+            self._raw = _GrowingFile(os.open(self._target, flags, 0o666), self.path, True)
         self._file = io.BufferedRandom(self._raw)
+        if self.earlier:
+            with suppress(OSError):  # ffmpeg has yet to open it
+                os.chmod(self._target, os.stat(self.earlier).st_mode & 0o777 | stat.S_IWUSR)
         return self._file
 
     def grow_shared(self) -> Shared:
@@ -69,11 +62,14 @@ class LiveOutputs(Outputs):
         self._begun = True
 
     def conclude(self, *, failed: bool) -> bool:
-        """Whether the file stays. The earlier one goes only if the run ended well."""
+        """Whether the file stays. If it got no sound, the earlier one has its name back.
+
+        That one is deleted only if the run ended well, and it is not one of the spared.
+        """
         with suppress(OSError, RankdefError):
             self._close()
         with suppress(OSError):
-            if not failed and self.earlier:
+            if self.earlier and not failed and not self._spares:
                 os.unlink(self.earlier)
             if not failed or (self._begun and os.path.getsize(self._target)):
                 return True
@@ -90,11 +86,3 @@ class LiveOutputs(Outputs):
     def _commit(self) -> None:
         self._close()
         super()._commit()
-
-
-def _name_aside(target: str) -> str:
-    folder, name = os.path.split(target)
-    stem, extension = os.path.splitext(name)
-    stem = os.path.join(folder, os.fsencode(stem)[:_LONGEST_STEM].decode(errors="ignore"))
-    names = (f"{stem}.earlier{number if number > 1 else ''}{extension}" for number in count(1))
-    return next(name for name in names if not os.path.lexists(name))

@@ -9,9 +9,10 @@ import stat
 import sys
 import tempfile
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 from typing import IO, Any
 
 from rankdef_cli.errors import RankdefError, SettingsError
@@ -26,6 +27,7 @@ _REMEDIES = {
     errno.EPIPE: "the program that reads it stopped early",
     errno.EISDIR: "name a file in it",
 }
+_LONGEST_NAME = 245  # bytes before .bak and a number; most disks allow 255 in all
 
 
 def is_stream(path: str) -> bool:
@@ -102,9 +104,13 @@ class Shared:
 
 
 class Outputs:
-    """Files that take their names together when the `with` block ends well, or else vanish."""
+    """Files that take their names together when the `with` block ends well, or else vanish.
 
-    def __init__(self) -> None:
+    A file that has the name of one of the `spared` is then set aside, and any other is replaced.
+    """
+
+    def __init__(self, spared: Iterable[str] = ()) -> None:
+        self._spared = set(spared)
         self._pending: list[_Pending] = []
         self._stale: list[str] = []
         self._new_folders: list[str] = []
@@ -213,6 +219,8 @@ class Outputs:
                     os.unlink(path)
             for pending, target in files:
                 with writing_to(pending.path):
+                    if pending.path in self._spared:
+                        set_aside(pending.path)
                     os.replace(str(pending.temporary), target)
                 pending.temporary = None
             self._new_folders.clear()
@@ -226,6 +234,23 @@ def target_of(path: str) -> str:
     with suppress(FileNotFoundError):
         os.stat(target)  # a name that is too long fails now, not after the work
     return target
+
+
+def name_aside(path: str) -> str:
+    """The first of NAME.bak, NAME.bak1 and so on that is free, past any link."""
+    folder, name = os.path.split(os.path.realpath(path) if os.path.islink(path) else path)
+    while len(os.fsencode(name)) > _LONGEST_NAME:
+        name = name[:-1]
+    names = (os.path.join(folder, f"{name}.bak{number or ''}") for number in count())
+    return next(name for name in names if not os.path.lexists(name))
+
+
+def set_aside(path: str) -> str | None:
+    """Move a file out of an output's way, and return its new name. None if there is no file."""
+    if not os.path.exists(path):
+        return None
+    os.rename(os.path.realpath(path), name := name_aside(path))
+    return name
 
 
 def _name_beside(pending: _Pending, target: str) -> None:

@@ -6,24 +6,22 @@ still be somebody's only copy, so it is kept under another name.
 
 import os
 import re
-import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from itertools import count
+from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
 from rankdef_cli.channels.coarse import is_speech, voiced_frames
 from rankdef_cli.dsp import Array, matching
 from rankdef_cli.errors import RankdefError, SettingsError, Warn
-from rankdef_cli.io.audio.containers import THROUGH_FFMPEG, container_of, extension_of
+from rankdef_cli.io.audio.containers import THROUGH_FFMPEG, extension_of
 from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, is_direct, needs_ffmpeg, probe_file, tags_of
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.riff import start_time
 from rankdef_cli.io.audio.takes import ROUNDING, Take, expand, may_be_one_take
 from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.audio.writing import SIGNATURE
-from rankdef_cli.io.outputs import identity, is_stream, writing_to
+from rankdef_cli.io.outputs import is_stream, name_aside, writing_to
 from rankdef_cli.take.excerpt import Excerpt, open_excerpt, seconds_late
 
 # One track's part of a name: 3, B, LR, Tr3, CH12, Tr1_2, left.
@@ -41,29 +39,15 @@ _LISTENED = 4  # half minutes, for speech
 _SWAPPED = "are the arguments swapped? The input comes first, and --force replaces it anyway"
 
 
-@contextmanager
-def sparing(outputs: Iterable[str], take: Take, raw: Raw | None, warn: Warn) -> Iterator[None]:
-    """Around a run that replaces the `outputs`."""
-    doubtful, kept = [path for path in outputs if check_replaceable(path, take, raw)], []
-    try:
-        for path in doubtful:
-            names = (f"{path}.bak{number or ''}" for number in count())
-            name = next(name for name in names if not os.path.lexists(name))
-            kept.append((path, name, identity(path, 1)))
-            with writing_to(name):
-                try:
-                    os.link(os.path.realpath(path), name)
-                except OSError:  # as on a recorder's card
-                    shutil.copy2(path, name)
-            warn(
-                f"{path} holds speech that rankdef did not write, which is kept as {name}; "
-                "--force keeps none"
-            )
-        yield
-    finally:
-        for name in (name for path, name, was in kept if identity(path, 1) == was):
-            with suppress(OSError):
-                os.unlink(name)
+def to_spare(outputs: Iterable[str], take: Take, raw: Raw | None, warn: Warn) -> list[str]:
+    """The outputs whose present files are to be set aside. Refuses those that are recordings."""
+    doubtful = [path for path in outputs if check_replaceable(path, take, raw)]
+    for path in doubtful:
+        warn(
+            f"{path} holds speech that rankdef may not have written, which will be kept as "
+            f"{name_aside(path)}; --force replaces it instead"
+        )
+    return doubtful
 
 
 def check_replaceable(path: str, take: Take, raw: Raw | None = None) -> bool:
@@ -98,7 +82,7 @@ def check_replaceable(path: str, take: Take, raw: Raw | None = None) -> bool:
             f"{path}: the output exists and is another track of the same take as {track}; "
             "name the output with -o, after all the take's files. --force replaces it anyway"
         )
-    return doubtful and container_of(path, raw=False) not in ("W64", "RAW")  # which take no mark
+    return doubtful and extension_of(path) not in (".w64", ".raw", ".pcm")  # which take no mark
 
 
 def _judged(

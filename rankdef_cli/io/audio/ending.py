@@ -1,6 +1,6 @@
 """How the run of a live pipe ends. It cannot be repeated, so what was enhanced is kept."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
@@ -56,21 +56,23 @@ class _Ending:
 
 
 @contextmanager
-def outputs_for(source: Source, path: str, *, live: bool) -> Iterator[tuple[Source, Outputs]]:
+def outputs_for(
+    source: Source, path: str, spared: Collection[str], *, live: bool
+) -> Iterator[tuple[Source, Outputs]]:
     """The source to read, and the Outputs of a run whose sound goes to `path`.
 
     From a live pipe, a signal or a bad sample takes effect once the block has finished them.
     """
     if not (live and source.piped):
-        with Outputs() as outputs:
+        with Outputs(spared) as outputs:
             yield source, outputs
         return
     ending, stream = _Ending(), is_stream(path)
-    growing = None if stream or extension_of(path) in VIDEOS else LiveOutputs(path)
+    growing = None if stream or extension_of(path) in VIDEOS else LiveOutputs(path, spared)
     # An output that is a pipe can block for good, so there a signal acts at once.
     with nullcontext() if stream else uninterrupted(ending.stop):
         try:
-            with growing or Outputs() as outputs:
+            with growing or Outputs(spared) as outputs:
                 yield ending.of(source), outputs
         except Exception as error:
             if growing and growing.conclude(failed=True):
