@@ -26,7 +26,7 @@ from rankdef_cli.io.audio.retiming import at_rate
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.takes import Take, take_name
 from rankdef_cli.io.audio.tracks import Tracks, check_apart
-from rankdef_cli.io.audio.video import warn_of_late_sound
+from rankdef_cli.io.audio.video import warn_of_late_sound, warn_of_other_clock
 from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import check_distinct
@@ -87,15 +87,6 @@ def _watched(source: Source, progress: Progress | None) -> Source:
     return replace(source, read=read)
 
 
-def _check_in_step(source: Source, findings: Findings, warn: Warnings) -> None:
-    """The sound has its reference's clock, and the picture that of the take's first file."""
-    if source.files and (ppm := findings.channel(1).drift_ppm):
-        warn(
-            f"the sound drifts against the picture by {abs(ppm) * 3.6:.0f} ms an hour, as "
-            f"{source.files[0]} has a clock of its own; give --reference 1"
-        )
-
-
 def run_job(
     job: Job, settings: Settings, warn: Warnings, progress: Progress | None = None
 ) -> tuple[Findings, dict[str, Any]]:
@@ -144,7 +135,7 @@ def run_job(
         if tracks:
             tracks.finish()
         if extension_of(job.target) in VIDEOS:
-            _check_in_step(source, findings, warn)
+            warn_of_other_clock(source, findings, warn)
         if turns_file:
             write_rttm(turns_file, job.recording or recording_id(job.source), findings.turns)
         if dump and dump_file:

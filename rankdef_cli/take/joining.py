@@ -22,7 +22,6 @@ from rankdef_cli.io.audio.takes import (
     OFFSET,
     ROUNDING,
     Take,
-    check_narrow,
     expand,
     join_files,
     may_be_one_take,
@@ -45,15 +44,14 @@ def open_take(take: Take, settings: Settings, warn: Warn) -> Iterator[Source]:
         if len(parts) == 1 or any(part.piped for part in parts):  # a pipe cannot be read twice
             yield within_limits(join_files(name, parts))
             return
-        if isinstance(take, str):  # a pattern may have matched a folder of recordings
-            check_narrow(parts)
         with ExitStack() as stack:
             excerpts = [stack.enter_context(open_excerpt(path, raw)) for path in expand(take)]
             first = _reference(parts, settings)
             lates, by_time = _lateness(parts, excerpts, first)
             seconds = [excerpt.seconds for excerpt in excerpts]
+            lost = [x for x in range(len(parts)) if x not in lates and excerpts[x].flat(MOST).any()]
             del excerpts
-        yield within_limits(_joined(name, parts, first, lates, by_time, seconds, warn))
+        yield within_limits(_joined(name, parts, first, lates, lost, by_time, seconds, warn))
 
 
 def _owners(parts: Sequence[Source]) -> list[int]:
@@ -91,11 +89,7 @@ def _lateness(
                 lates[number], waiting = lates[other] + late, [number]
                 by_time |= late != 0
                 break
-    return lates | {
-        number: 0.0
-        for number, excerpt in enumerate(excerpts)
-        if number not in lates and not excerpt.flat(MOST).any()  # silence fits anywhere
-    }, by_time
+    return lates, by_time
 
 
 def _late_by_time(one: Source, other: Source, *lengths: float | None) -> float | None:
@@ -113,17 +107,19 @@ def _joined(
     parts: list[Source],
     first: int,
     lates: dict[int, float],
+    lost: list[int],
     by_time: bool,
     seconds: list[float | None],
     warn: Warn,
 ) -> Source:
+    """The `lost` files have sound that nothing places. A silent one fits anywhere."""
     reference, known = parts[first], [x for x in seconds if x is not None]
     alike = all(part.rate == reference.rate for part in parts)
     even = np.ptp(known or [0]) <= ROUNDING
     near = may_be_one_take([round(x * reference.rate) for x in known] or [0], reference.rate)
     # Files that start and end about together are left whole, and the engine lines them up.
     together = (near if alike else even) and max(map(abs, lates.values())) <= OFFSET and not by_time
-    for number in (x for x in range(len(parts)) if x not in lates):
+    for number in lost:
         unknown = f"{parts[number].name} shares no sound with {reference.name}"
         if not (near if alike else even) or parts[number].channels > 2:
             raise RankdefError(
@@ -134,21 +130,24 @@ def _joined(
         if not even:
             warn(f"{unknown}, and is taken to start with it; check that they are one take")
     shifts = [0 if together else lates.get(number, 0.0) for number in range(len(parts))]
-    placed = [Placed(shift, max(-round(shift * reference.rate), 0)) for shift in shifts]
+    placed = [
+        Placed(shift, max(-round(shift * reference.rate), 0), found=number in lates)
+        for number, shift in enumerate(shifts)
+    ]
     sources = [resampled(part, reference.rate) for part in parts]
     if together:
-        source = side_by_side(name, sources, checked=len(lates) < len(parts))
+        source = side_by_side(name, sources, checked=bool(lost))
     else:
         source = _on_time_line(name, sources, first, placed, warn)
     # Only a file that has the output's time line can lend it a time code, or markers.
     lenders = [x for i, x in enumerate(parts) if not lates.get(i) and x.rate == reference.rate]
     notes = [cast(dict[bytes, bytes], part.metadata) for part in (reference, *lenders)]
-    origin, late = parts[0].origin, lates.get(0, 0.0)
+    origin, owners = source.origin, _owners(parts)
     return replace(
         source,
         metadata=ChainMap(*notes),
-        origin=origin and replace(origin, start=lambda: origin.start() + late),
-        placed=tuple(placed[number] for number in _owners(parts)),
+        origin=origin and replace(origin, late=lates.get(owners[origin.channel - 1], 0.0)),
+        placed=tuple(placed[number] for number in owners),
     )
 
 

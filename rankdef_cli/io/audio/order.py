@@ -37,8 +37,13 @@ def warn_of_order(source: Source, settings: Settings, warn: Warn) -> None:
         if named and (moved[:1] != [named[0]] or set(moved) != set(named)):
             flags.append(flag)
     if flags:
+        which, numbers = f"{len(order)} channels", "they are the original's"
+        if len(set(source.files)) > 1:
+            names = {source.files[x - 1]: None for i, x in enumerate(order, 1) if x != i}
+            which = f"the channels of {' and '.join(names)}"
+            numbers = "the take's channels are the originals'"
         warn(
-            f"Ogg has its own order of {len(order)} channels: if ffmpeg wrote it, they are the "
-            f"original's {','.join(map(str, order))}; check {' and '.join(flags)}, "
+            f"Ogg has its own order of {which}: if ffmpeg wrote it, {numbers} "
+            f"{','.join(map(str, order))}; check {' and '.join(flags)}, "
             "or have ffmpeg convert it to WAV"
         )

@@ -20,7 +20,7 @@ from rankdef_cli.io.audio.header import read_au_header, read_header
 from rankdef_cli.io.audio.riff import AU_MAGICS, MAGICS, ByteReader, Riff, read_metadata
 from rankdef_cli.io.audio.sndfile import UnsupportedError, library_source
 from rankdef_cli.io.audio.source import MAX_CHANNELS, Source, within_limits
-from rankdef_cli.io.audio.takes import Take, expand, join_files, take_name
+from rankdef_cli.io.audio.takes import Take, check_narrow, expand, join_files, take_name
 from rankdef_cli.io.audio.wav import Raw, raw_source, wav_source
 
 _OTHER_MAGICS = (b"fLaC", b"OggS", b"FORM", b"caff", *AU_MAGICS)
@@ -45,7 +45,10 @@ def open_parts(take: Take, warn: Warn, raw: Raw | None) -> Iterator[list[Source]
                 f"{name}: {len(paths)} files, and the limit is {MAX_CHANNELS} channels; "
                 "name those of one take"
             )
-        yield [_open_file(path, raw, stack, warn) for path in paths]
+        parts = [_open_file(path, raw, stack, warn) for path in paths]
+        if isinstance(take, str) and len(parts) > 1:  # it may have matched a folder of recordings
+            check_narrow(parts)
+        yield parts
 
 
 def checked_array(samples: Any, name: str = "samples") -> Array:

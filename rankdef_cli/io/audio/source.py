@@ -14,6 +14,17 @@ MIN_RATE, MAX_RATE = 8000, 192000
 Facts = dict[str, Any]  # what ffprobe says of a file, or of one of its parts
 
 
+def pictures_of(facts: Facts) -> list[Facts]:
+    return [stream for stream in facts["streams"] if kind_of(stream) == "video"]
+
+
+def kind_of(stream: Facts) -> str:
+    flags = stream.get("disposition", {})
+    if flags.get("timed_thumbnails") or stream.get("codec_tag_string") in ("tmcd", "text"):
+        return "subtitle" if stream.get("codec_type") == "subtitle" else "index"
+    return "cover" if flags.get("attached_pic") else str(stream.get("codec_type"))
+
+
 @dataclass(frozen=True)
 class Origin:
     """The file that ffmpeg decodes a recording from, which may hold a picture too."""
@@ -22,6 +33,8 @@ class Origin:
     facts: Facts
     language: str | None  # of the sound
     start: Callable[[], float]  # finds the time of sample 0 on the file's clock, in seconds
+    channel: int = 1  # the file's first, in a take of several
+    late: float = 0.0  # seconds by which a sound comes later in the file than in its take
 
 
 @dataclass
@@ -30,6 +43,7 @@ class Placed:
 
     late: float  # seconds by which a sound came later in it, and by which it was moved
     start: int  # the first sample that it has
+    found: bool  # by its sound or its time code, and not just taken to start with the rest
     stop: int | None = None  # once it has been read to its end
 
     def covers(self, low: int, high: int) -> bool:
@@ -51,7 +65,7 @@ class Source:
     files: tuple[str, ...] = ()  # that each channel is from, if it is made of several
     placed: tuple[Placed, ...] = ()  # each channel's file, if they were lined up
     piped: bool = False  # it may be arriving in real time, and cannot be read again
-    origin: Origin | None = None  # of a take in several files, that of the first
+    origin: Origin | None = None  # of a take in several files, that of its video
     other_order: tuple[int, ...] = ()  # each channel's number to ffmpeg, where that differs
 
     @property

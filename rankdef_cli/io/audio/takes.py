@@ -4,8 +4,9 @@ import glob
 import os
 import re
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any, cast
 
 import numpy as np
@@ -13,10 +14,10 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError
 from rankdef_cli.io.audio.header import ENCODINGS
-from rankdef_cli.io.audio.source import Source
+from rankdef_cli.io.audio.source import Origin, Source, pictures_of
 
 # Separate recorders may differ in length by their offset in seconds, and by their drift.
-OFFSET, _DRIFT = 2.01, 200e-6
+OFFSET, DRIFT = 2.01, 200e-6
 ROUNDING = 0.01  # seconds by which the tracks of one recorder may
 Take = str | tuple[str, ...]  # a file or a pattern, or several of them in channel order
 
@@ -45,7 +46,7 @@ def expand(take: Take) -> list[str]:
 
 
 def may_be_one_take(lengths: Sequence[int], rate: int) -> bool:
-    return max(lengths) - min(lengths) <= OFFSET * rate + _DRIFT * max(lengths)
+    return max(lengths) - min(lengths) <= OFFSET * rate + DRIFT * max(lengths)
 
 
 def check_narrow(parts: list[Source]) -> None:
@@ -62,14 +63,14 @@ def join_files(name: str, parts: list[Source]) -> Source:
     """As they are, where they cannot be lined up or need not be."""
     if len(parts) == 1:
         return parts[0]
-    check_narrow(parts)
+    piped = any(part.piped for part in parts)
     for part in parts:
         if part.rate != parts[0].rate:
             raise RankdefError(
                 f"{parts[0].name} is at {parts[0].rate} Hz but {part.name} at {part.rate} Hz; "
-                "give files of one take"
+                f"give files of one take{', as a pipe cannot be lined up' * piped}"
             )
-    return replace(side_by_side(name, parts, checked=True), origin=parts[0].origin)
+    return replace(side_by_side(name, parts, checked=True), piped=piped)
 
 
 def side_by_side(name: str, parts: list[Source], *, checked: bool) -> Source:
@@ -104,4 +105,29 @@ def side_by_side(name: str, parts: list[Source], *, checked: bool) -> Source:
         read,
         ChainMap(*(cast(dict[bytes, bytes], part.metadata) for part in parts)),
         files=tuple(part.name for part in parts for _ in range(part.channels)),
+        origin=_video_among(parts),
+        other_order=_other_order(parts),
+    )
+
+
+def _counted(parts: list[Source]) -> Iterator[tuple[int, Source]]:
+    """Each part, with the number of channels before it."""
+    return zip(accumulate((part.channels for part in parts), initial=0), parts, strict=False)
+
+
+def _video_among(parts: list[Source]) -> Origin | None:
+    """The first that has a picture."""
+    for before, part in _counted(parts):
+        if part.origin and pictures_of(part.origin.facts):
+            return replace(part.origin, channel=before + 1)
+    return None
+
+
+def _other_order(parts: list[Source]) -> tuple[int, ...]:
+    if not any(part.other_order for part in parts):
+        return ()
+    return tuple(
+        before + number
+        for before, part in _counted(parts)
+        for number in part.other_order or range(1, part.channels + 1)
     )

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
+from rankdef_cli.findings import Findings
 from rankdef_cli.io.audio.ffmpeg import (
     INPUT,
     clock_from,
@@ -18,7 +19,8 @@ from rankdef_cli.io.audio.ffmpeg import (
     tags_of,
 )
 from rankdef_cli.io.audio.gaps import STEP_BACK
-from rankdef_cli.io.audio.source import Facts, Source
+from rankdef_cli.io.audio.source import Facts, Source, kind_of, pictures_of
+from rankdef_cli.io.audio.takes import DRIFT
 from rankdef_cli.io.outputs import Shared
 
 _STAMPS = ("-fflags", "+genpts")  # AVI and MPEG-PS leave out some times of presentation
@@ -29,31 +31,47 @@ _NOTICED = 0.045  # seconds by which sound may lead its picture before viewers n
 
 def has_picture(path: str) -> bool:
     with suppress(RecordingError):
-        return os.path.isfile(path) and bool(_pictures(probe_file(path)))
+        return os.path.isfile(path) and bool(pictures_of(probe_file(path)))
     return False
 
 
 def warn_of_late_sound(source: Source, warn: Warn) -> None:
-    """For an output with no picture, which starts where the sound does."""
-    pictures = _pictures(source.origin.facts) if source.origin else []
-    if source.origin and pictures and "start_time" in pictures[0] and len(set(source.files)) < 2:
-        late = source.origin.start() - float(pictures[0]["start_time"])
+    """For an output with no picture, if it starts where a video's own sound does."""
+    origin = source.origin
+    if not origin or origin.late or (source.placed and not source.placed[origin.channel - 1].found):
+        return
+    pictures = pictures_of(origin.facts)
+    if pictures and "start_time" in pictures[0]:
+        late = origin.start() - float(pictures[0]["start_time"])
+        whose = f"{source.files[origin.channel - 1]}'s" if len(set(source.files)) > 1 else "its"
         if late > _NOTICED:
             warn(
-                f"its sound starts {late:.3f} s after its picture, and so does the output; "
+                f"{whose} sound starts {late:.3f} s after its picture, and so does the output; "
                 "place it that much later, or write .mp4, .mov or .mkv"
             )
 
 
-def _pictures(facts: Facts) -> list[Facts]:
-    return [stream for stream in facts["streams"] if _kind(stream) == "video"]
-
-
-def _kind(stream: Facts) -> str:
-    flags = stream.get("disposition", {})
-    if flags.get("timed_thumbnails") or stream.get("codec_tag_string") in ("tmcd", "text"):
-        return "subtitle" if stream.get("codec_type") == "subtitle" else "index"
-    return "cover" if flags.get("attached_pic") else str(stream.get("codec_type"))
+def warn_of_other_clock(source: Source, findings: Findings, warn: Warn) -> None:
+    """For an output with a picture, whose sound may have the clock of another file."""
+    assert source.origin
+    channel, reference = source.origin.channel, findings.reference or source.origin.channel
+    if not source.files or (video := source.files[channel - 1]) == source.files[reference - 1]:
+        return
+    remedy = f"give --reference {channel}"
+    own = [number for number, name in enumerate(source.files, 1) if name == video]
+    found = source.placed and all(source.placed[x - 1].found for x in (channel, reference))
+    # A drift is measured only on channels that are used.
+    followed = set(own) & set(findings.used) or DRIFT * findings.samples < _NOTICED * source.rate
+    if ppm := max(abs(findings.channel(number).drift_ppm) for number in own):
+        warn(
+            f"the sound drifts against the picture by {ppm * 3.6:.0f} ms an hour, as {video} has "
+            f"a clock of its own; {remedy}"
+        )
+    elif not (found and followed):
+        warn(
+            f"the sound is timed by {source.files[reference - 1]}, and may not match the picture; "
+            + remedy
+        )
 
 
 @dataclass
@@ -101,11 +119,8 @@ class Video:
 
     def __init__(self, source: Source, container: str) -> None:
         origin, self._container = source.origin, container
-        if not origin or not (pictures := _pictures(origin.facts)):
-            raise RecordingError(
-                f"it has no picture to copy into {container}; write .m4a or .wav, "
-                "or if the take has a video, name that first"
-            )
+        if not origin or not (pictures := pictures_of(origin.facts)):
+            raise RecordingError(f"it has no picture to copy into {container}; write .m4a or .wav")
         self._facts, self._picture, self._language = origin.facts, pictures[0], origin.language
         url, demuxer = f"file:{origin.path}", self._facts["format"]["format_name"]
         modern = self._picture.get("codec_name") in ("h264", "hevc")
@@ -121,7 +136,7 @@ class Video:
                 "cut, so the sound would not stay in step; export it as one clip, or write .wav"
             )
         # The output starts with whichever comes first. MKV cannot hide frames before its start.
-        sound = origin.start()
+        sound = origin.start() + origin.late
         zero = min(sound, self._frames.first if container == "MKV" else self._frames.first_shown)
         self.silence = sound - zero  # seconds to put before the sound, as any player honours that
         # The sound is ffmpeg's first input, and this is its second.
@@ -141,7 +156,7 @@ class Video:
         matroska = self._container == "MKV"
         held = _TEXTS + _BITMAPS * matroska
         options = ["-map", "1:t?", "-c:t", "copy"] * matroska  # the subtitles' fonts
-        subtitles = [each for each in self._facts["streams"] if _kind(each) == "subtitle"]
+        subtitles = [each for each in self._facts["streams"] if kind_of(each) == "subtitle"]
         for number, stream in enumerate(x for x in subtitles if x.get("codec_name") in held):
             native = (stream["codec_name"] == "mov_text") != matroska
             codec = "copy" if native else "srt" if matroska else "mov_text"
@@ -160,7 +175,7 @@ class Video:
         """ffmpeg may store a codec under a tag by which no player knows it."""
         codecs = []
         with suppress(RecordingError):
-            codecs = [x.get("codec_name") for x in _pictures(probe(trial.url, trial.descriptors))]
+            codecs = [x.get("codec_name") for x in pictures_of(probe(trial.url, trial.descriptors))]
         if codecs[:1] != [self._picture.get("codec_name")]:
             raise self.refusal(trial.path, "it does not read back")
 
@@ -168,7 +183,7 @@ class Video:
         facts = probe(output.url, output.descriptors)
         before, after = _features(self._facts), _features(facts)
         lost = [name for name, value in before.items() if value and value != after[name]]
-        sounds = [tags_of(stream) for stream in facts["streams"] if _kind(stream) == "audio"]
+        sounds = [tags_of(stream) for stream in facts["streams"] if kind_of(stream) == "audio"]
         if self._language and not any(x.get("language", "und") != "und" for x in sounds):
             lost.append("sound's language")
         if lost:
@@ -177,7 +192,7 @@ class Video:
                 "keep the original, or try another container or a newer ffmpeg"
             )
         if self._frames.hidden:
-            frames = _scan(output.url, _pictures(facts)[0], math.inf, output.descriptors)
+            frames = _scan(output.url, pictures_of(facts)[0], math.inf, output.descriptors)
             if (extra := frames.shown - self._frames.shown) > 0:
                 warn(
                     f"the {self._container} file shows {extra} frame{'s' * (extra > 1)} that the "
@@ -186,14 +201,14 @@ class Video:
 
 
 def _time_code(facts: Facts) -> str | None:
-    parts = [*_pictures(facts), facts["format"], *facts["streams"]]
+    parts = [*pictures_of(facts), facts["format"], *facts["streams"]]
     return next(filter(None, (tags_of(part).get("timecode") for part in parts)), None)
 
 
 def _features(facts: Facts) -> dict[str, object]:
     """What a copy should have too, by the name that a warning gives it."""
-    kinds = Counter(map(_kind, facts["streams"]))
-    sides = [side for each in _pictures(facts)[:1] for side in each.get("side_data_list", [])]
+    kinds = Counter(map(kind_of, facts["streams"]))
+    sides = [side for each in pictures_of(facts)[:1] for side in each.get("side_data_list", [])]
     return {
         "time code": _time_code(facts),
         "rotation": sum(round(side.get("rotation", 0)) for side in sides) % 360,
