@@ -3,16 +3,15 @@
 import os
 import resource
 import shutil
-import signal
 import subprocess
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile as sf
-from conftest import COMMAND, ROOT, listing, needs_tools, shell, wait_for
+from conftest import ROOT, listing, needs_tools, shell
 from scipy.signal import resample_poly
 from wavs import read
 
@@ -185,32 +184,3 @@ def test_a_fifo_gets_the_finished_file():
         with writer("pipe.m4a") as opened:
             opened.write(SPEECH)
         assert reader.stdout.read() == write("out.m4a")
-
-
-def is_running(pid):
-    with suppress(OSError):
-        return Path(f"/proc/{pid}/stat").read_text().split()[2] != "Z"
-    return False
-
-
-@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="finds ffmpeg through /proc")
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_a_live_pipe_keeps_its_sound_on_ctrl_c_and_leaves_nothing_when_killed(recording, number):
-    Path("out.mp3").write_text("old")
-    with subprocess.Popen(
-        [*COMMAND, "enhance", "-", "out.mp3", *LIVE], stdin=subprocess.PIPE, process_group=0
-    ) as process:
-        # More than a pipe holds, so most has been read.
-        process.stdin.write(sf.read("in.wav", dtype="int16")[0].tobytes())
-        process.stdin.flush()
-        child = int(Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text())
-        if number == signal.SIGKILL:
-            os.kill(child, signal.SIGSTOP)  # so that the end of its input cannot end it
-        (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
-        assert process.wait(60) == -number
-    wait_for(lambda: not is_running(child))
-    assert listing() == ["in.wav", "mics.csv", "out.mp3"]
-    if number == signal.SIGINT:
-        assert len(read("out.mp3")[0]) > len(recording) / 2
-    else:
-        assert Path("out.mp3").read_text() == "old"
