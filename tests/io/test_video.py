@@ -13,10 +13,17 @@ from scipy.signal import correlate
 from wavs import deliver
 
 from rankdef_cli import RankdefError, RankdefWarning, enhance_file
+from rankdef_cli.errors import Warnings
+from rankdef_cli.findings import ChannelFindings, Findings
 from rankdef_cli.io.audio.containers import output_subtype
 from rankdef_cli.io.audio.reading import open_source
+from rankdef_cli.io.audio.video import warn_of_other_clock
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import Outputs
+from rankdef_cli.io.text.config import load_settings
+from rankdef_cli.job import Job, run_job
+from rankdef_cli.settings import Settings
+from rankdef_cli.take.joining import open_take
 from rankdef_cli.take.overwrite import check_replaceable
 
 pytestmark = needs_tools
@@ -200,9 +207,47 @@ def test_a_cameras_original_is_not_replaced_but_our_own_output_is(recording):
             enhance_file("clean.mov", name)
 
 
-def test_a_reference_in_another_file_than_the_picture_is_told(recording):
-    sf.write("s.wav", recording[:, :2], RATE)
-    sf.write("take2.wav", recording[:, 2:], RATE)
-    shell(f"{FFMPEG} {BOTH} -c:a pcm_s16le take1.mov")
-    with pytest.warns(RankdefWarning, match=r"timed by take2\.wav, and may not match the picture"):
-        enhance_file("take*", "out.mov", config="fast", reference=3)
+def warnings_of(names, path, **options):
+    """Those about the picture."""
+    run_job(Job(names, path), load_settings("fast", **options), warn := Warnings())
+    return " ".join(message for message in warn.messages if "picture" in message)
+
+
+@pytest.mark.parametrize(("names", "reference"), [(("x.mov", "r.wav"), 2), (("r.wav", "x.mov"), 1)])
+def test_a_recorder_is_lined_up_with_the_picture_wherever_that_is_named(names, reference):
+    sf.write("r.wav", np.r_[NOISE[::-1][:8000], NOISE], RATE)
+    shell(f"{FFMPEG} {BOTH} -c:a pcm_s16le x.mov")
+    assert not warnings_of(names, "out.mov", reference=reference, max_reduction=0)
+    before, after = play("x.mov")[0], play("out.mov")[0]
+    assert after == pytest.approx(before, abs=1e-3)
+
+
+@pytest.mark.parametrize("camera", [NOISE[::-1], 0 * NOISE], ids=["other sound", "silent"])
+def test_a_reference_that_nothing_ties_to_the_picture_is_told(camera):
+    sf.write("r.wav", NOISE, RATE)
+    sf.write("s.wav", camera, RATE)
+    shell(f"{FFMPEG} {BOTH} -c:a pcm_s16le x.mov")
+    said = warnings_of(("r.wav", "x.mov"), "out.mov", reference=1)
+    assert "timed by r.wav, and may not match the picture; give --reference 2" in said
+
+
+@pytest.mark.parametrize(
+    ("used", "ppm", "minutes", "expected"),
+    [({1, 2}, 0, 60, ""), ({1, 2}, -50, 1, "180 ms an hour"), ({2}, 0, 1, ""), ({2}, 0, 60, "may")],
+)
+def test_a_clock_that_may_leave_the_picture_is_told(used, ppm, minutes, expected):
+    sf.write("r.wav", NOISE, RATE)
+    shell(f"{FFMPEG} {BOTH} -c:a pcm_s16le x.mov")
+    findings, said = Findings(used, reference=2, samples=60 * minutes * RATE), []
+    findings.channels[1] = ChannelFindings(drift_ppm=ppm)
+    with open_take(("x.mov", "r.wav"), Settings(reference=2), pytest.fail) as source:
+        warn_of_other_clock(source, findings, said.append)
+    assert [expected in message for message in said] == [True] * bool(expected)
+
+
+@pytest.mark.parametrize(("reference", "told"), [(2, True), (1, False)])
+def test_a_takes_late_sound_is_told_if_the_output_starts_with_it(reference, told):
+    sf.write("r.wav", NOISE[8000:], RATE)
+    shell(f"{FFMPEG} {LATE} -c:v copy -c:a pcm_s16le x.mov")
+    said = warnings_of(("r.wav", "x.mov"), "out.wav", reference=reference)
+    assert said.split(",")[0] == "x.mov's sound starts 0.400 s after its picture" * told

@@ -14,6 +14,7 @@ from wavs import chunk, fmt, riff
 
 from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.dsp import matching
+from rankdef_cli.io.audio.order import warn_of_order
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
 
@@ -110,6 +111,16 @@ def test_files_that_nothing_lines_up_are_refused(times):
     stamped("b.wav", 0.03 * speaking(4, 1, 3.5, 1), times[1])
     with pytest.raises(RankdefError, match=r"b\.wav shares no sound with a\.wav, and no BWF time"):
         joined("a.wav", "b.wav")
+
+
+def test_an_ogg_file_in_a_take_keeps_its_order_of_channels():
+    _, host, guest = two_tracks()
+    sf.write("a.wav", host, RATE)
+    sf.write("b.ogg", np.tile(guest[during(3, 9), None], 3), RATE)
+    source, said = joined("a.wav", "b.ogg")[1], []
+    warn_of_order(source, Settings(channels=(1, 2)), pytest.fail)
+    warn_of_order(source, Settings(channels=(1, 3)), said.append)
+    assert "of b.ogg: if ffmpeg wrote it, the take's channels are the originals' 1,2,4,3" in said[0]
 
 
 @needs_tools
