@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
-from conftest import rankdef
+from conftest import needs_tools, rankdef, shell
 
 from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.io.audio import writing
@@ -39,6 +39,18 @@ def test_integers_are_rounded_and_never_wrap(path, subtype, bits):
         sf.read(path)[0] * top, [1, 0, -2, -top, top - 1, top - 1, -top, 0]
     )
     assert warnings[0].startswith("3 output samples clipped")
+
+
+@needs_tools
+@pytest.mark.parametrize("subtype", SUBTYPES)
+def test_other_programs_read_a_signed_w64(subtype):
+    samples = np.linspace(-0.9, 0.9, 101)
+    write("out.w64", samples, subtype)
+    assert writing.SIGNATURE.encode() in Path("out.w64").read_bytes()
+    assert sf.info("out.w64").subtype == subtype
+    shell("ffmpeg -i out.w64 ffmpeg.wav")
+    for name in ("out.w64", "ffmpeg.wav"):
+        np.testing.assert_allclose(sf.read(name)[0], samples, atol=0.02)
 
 
 @pytest.mark.parametrize("subtype", SUBTYPES)

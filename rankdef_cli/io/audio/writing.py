@@ -1,7 +1,7 @@
 """Mono audio to a file or a pipe, in the format that its name asks for.
 
-WAV is written here: libsndfile refuses a pipe, floors to integers, and stamps float files with
-the time.
+WAV and W64 are written here: libsndfile refuses a pipe, floors to integers, stamps float files
+with the time, and cannot sign a W64.
 """
 
 import io
@@ -26,6 +26,8 @@ from rankdef_cli.io.outputs import Outputs
 
 RIFF_LIMIT = 0xFFFFFFFF
 SIGNATURE = "enhanced by rankdef"  # near the start of an output, so that a re-run knows its own
+_W64_RIFF = b"riff" + bytes.fromhex("2e91cf11a5d628db04c10000")
+_W64_GUID = bytes.fromhex("f3acd3118cd100c04f8edb8a")  # what follows the other chunks' names
 Write = Callable[[Array], None]
 
 
@@ -62,6 +64,8 @@ def audio_writer(
         file = live.grow() if live else outputs.open(path, live=keeps_notes or container == "RAW")
         if container == "RAW":
             writer = _raw_writer(file, subtype)
+        elif container == "W64":
+            writer = _w64_writer(file, source.rate, subtype, bool(live))
         elif keeps_notes:
             writer = _wav_writer(file, source, subtype, container == "RF64", mark, warn, bool(live))
         else:
@@ -103,6 +107,25 @@ def _rank(name: bytes) -> int:
     return [*MEANINGS, b"LIST"].index(name)
 
 
+def _format(rate: int, subtype: str) -> bytes:
+    tag, width = ENCODINGS[subtype]
+    fmt = struct.pack("<HHIIHH", tag, 1, rate, rate * width, width, 8 * width)
+    return fmt if tag == PCM else fmt + b"\0\0"
+
+
+def _w64_head(rate: int, subtype: str, length: int) -> bytes:
+    """A chunk's size counts its name, a GUID, and itself. Each starts on a multiple of 8."""
+    tag, width = ENCODINGS[subtype]
+    bodies = {b"fmt ": _format(rate, subtype), b"junk": SIGNATURE.encode()}
+    bodies |= {} if tag == PCM else {b"fact": struct.pack("<Q", length)}
+    head = b"wave" + _W64_GUID
+    for name, body in bodies.items():
+        padded = body + bytes(-len(body) % 8)
+        head += name + _W64_GUID + struct.pack("<Q", 24 + len(padded)) + padded
+    head += b"data" + _W64_GUID + struct.pack("<Q", 24 + length * width)
+    return _W64_RIFF + struct.pack("<Q", 24 + len(head) + length * width) + head
+
+
 def wav_head(
     rate: int,
     subtype: str,
@@ -118,8 +141,7 @@ def wav_head(
     Its size does not depend on `length`, so it can be rewritten in place.
     """
     tag, width = ENCODINGS[subtype]
-    fmt = struct.pack("<HHIIHH", tag, 1, rate, rate * width, width, 8 * width)
-    chunks = pack_chunk(b"fmt ", fmt if tag == PCM else fmt + b"\0\0")
+    chunks = pack_chunk(b"fmt ", _format(rate, subtype))
     if tag != PCM:
         chunks += pack_chunk(b"fact", struct.pack("<I", min(length or 0, 0xFFFFFFFF)))
     reserved = pack_chunk(b"JUNK", mark.encode().ljust(28, b"\0"))  # room for a ds64 chunk
@@ -187,12 +209,33 @@ def _wav_writer(
 
 
 @contextmanager
+def _w64_writer(file: IO[bytes], rate: int, subtype: str, growing: bool) -> Iterator[Write]:
+    length = 0
+
+    def complete() -> None:
+        file.seek(0)
+        file.write(_w64_head(rate, subtype, length))
+        file.seek(0, io.SEEK_END)
+
+    def write(quantised: Array) -> None:
+        nonlocal length
+        file.write(encode(quantised, subtype))
+        length += len(quantised)
+        if growing:
+            complete()
+
+    complete()
+    yield write
+    complete()
+
+
+@contextmanager
 def _library_writer(
     file: IO[bytes], path: str, rate: int, subtype: str, container: str, growing: bool
 ) -> Iterator[Write]:
     import soundfile
 
-    subtype = "PCM_S8" if subtype == "PCM_U8" and container != "W64" else subtype
+    subtype = "PCM_S8" if subtype == "PCM_U8" else subtype
     try:  # now, as FLAC's encoder only looks at the rate when the first samples come
         with Sound(io.BytesIO(), "w", rate, 1, subtype, format=container) as trial:
             trial.call("write", [0.0])
@@ -201,8 +244,7 @@ def _library_writer(
             f"{path}: {container} cannot hold {subtype} at {rate} Hz; write .wav instead"
         ) from error
     with Sound(file, "w", rate, 1, subtype, format=container) as sound:
-        if container != "W64":  # which takes no text
-            sound.call("__setattr__", "software", SIGNATURE)
+        sound.call("__setattr__", "software", SIGNATURE)
 
         def write(quantised: Array) -> None:
             sound.call("write", quantised)
