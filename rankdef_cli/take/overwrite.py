@@ -14,7 +14,7 @@ import numpy as np
 from rankdef_cli.channels.coarse import is_speech, voiced_frames
 from rankdef_cli.dsp import Array, matching
 from rankdef_cli.errors import RankdefError, SettingsError, Warn
-from rankdef_cli.io.audio.containers import THROUGH_FFMPEG, extension_of
+from rankdef_cli.io.audio.containers import HEADERLESS, THROUGH_FFMPEG, extension_of
 from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, is_direct, needs_ffmpeg, probe_file, tags_of
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.riff import start_time
@@ -32,6 +32,12 @@ _TRACK = re.compile(
 # How the WAV files of rankdef 0.1.0 begin, which have no signature. A few other writers' do too.
 _UNSIGNED = re.compile(
     rb"RIFF....WAVEJUNK\x1c\0{31}fmt (\x10.{19}|\x12.{21}fact.{8})(bext|data)", re.DOTALL
+)
+# How its other files begin, and the W64 of 0.2.0. So do those of many programs that use libsndfile.
+_BARE = re.compile(
+    rb"fLaC.{38}\x84.{7}reference libFLAC[ -~]*\0{4}|FORM.{4}AIFFCOMM.{22}SSND"
+    rb"|RF64.{44}fmt (.{20}|.{22}fact.{8})(bext|data)|riff.{36}fmt .{36,92}data",
+    re.DOTALL,
 )
 _IN_PHASE, _SAME = 0.2, 0.95  # mean cosines between the phases of two sounds
 _CLEANER, _ADDED = 3.5, 12.0  # dB
@@ -72,9 +78,11 @@ def check_replaceable(path: str, take: Take, raw: Raw | None = None) -> bool:
     if SIGNATURE.encode() in head:
         return False
     tracks = [track for track in expand(take) if not is_stream(track)]
+    like_ours, headerless = bool(_UNSIGNED.match(head)), extension_of(path) in HEADERLESS
+    bare = like_ours or headerless or bool(_BARE.match(head))
     try:
         with open_excerpt(path, own_raw) as existing:
-            track, doubtful = _judged(existing, tracks, raw, bool(_UNSIGNED.match(head)))
+            track, doubtful = _judged(existing, tracks, raw, like_ours=like_ours, bare=bare)
     except RankdefError:  # it is no sound, or the input's fault is about to be reported
         return False
     if track:
@@ -82,36 +90,54 @@ def check_replaceable(path: str, take: Take, raw: Raw | None = None) -> bool:
             f"{path}: the output exists and is another track of the same take as {track}; "
             "name the output with -o, after all the take's files. --force replaces it anyway"
         )
-    return doubtful and extension_of(path) not in (".w64", ".raw", ".pcm")  # which take no mark
+    return doubtful and not headerless  # which can bear no mark, and would be kept at each run
 
 
 def _judged(
-    existing: Excerpt, tracks: list[str], raw: Raw | None, like_ours: bool
+    existing: Excerpt, tracks: list[str], raw: Raw | None, *, like_ours: bool, bare: bool
 ) -> tuple[str | None, bool]:
-    """The track whose take it belongs to, and if there is none, whether it may be a recording."""
-    related, heard, speaks = None, [], _holds_speech(existing.source.name)
+    """The track whose take it belongs to, and if there is none, whether it may be a recording.
+
+    An unsigned output has a `bare` header, and if it is a WAV file, one `like_ours`.
+    """
+    labelled, related, heard, widest = None, None, list[Array](), 0
+    speaks = _holds_speech(existing.source.name)
     for track in tracks:
         with open_excerpt(track, raw) as given:
-            heard += [x for x in given.opening if len(x) == existing.opening.shape[1]]
+            if _labelled_alike(existing, given, by_time=not like_ours):
+                labelled = labelled or track
             shares = seconds_late(existing, given) is not None
-            if shares or _look_alike(existing, given, speaks, like_ours):
+            seconds = [x for x in (given.seconds, existing.seconds) if x]
+            even = np.ptp(seconds or [0]) <= ROUNDING
+            # The sides of a call share only their length.
+            if shares or (speaks and even and len(seconds) == 2 and not bare):
                 related = related or track
-    if heard and _is_enhanced(existing.opening[0], np.array(heard), like_ours):
-        return None, not like_ours  # a better microphone can sound like that too
-    return related, speaks and not like_ours
+            if even and given.opening.shape[1] == existing.opening.shape[1]:
+                heard, widest = [*heard, *given.opening], max(widest, given.source.channels)
+    if labelled and not like_ours:
+        return labelled, False
+    if heard:
+        # An output is in phase with a channel, and adds nothing. A neighbouring microphone is too.
+        in_phase, added, cleaner = matching.compared(existing.opening[0], np.array(heard)).T
+        fits = (in_phase > _IN_PHASE) & (added < _ADDED)
+        enhanced, same = (fits & (cleaner > _CLEANER)).any(), (fits & (in_phase > _SAME)).any()
+        beam = len(heard) > 1 and fits.any()  # which need be no cleaner, with no postfilter
+        if like_ours and (enhanced or same or (beam and widest > 2)):
+            return None, False
+        if enhanced or (bare and not labelled and (same or beam)):
+            return None, True
+    return labelled or related, speaks and not like_ours
 
 
-def _look_alike(existing: Excerpt, given: Excerpt, speaks: bool, like_ours: bool) -> bool:
-    """Whether files that share no sound are one take, as are the sides of a call."""
+def _labelled_alike(existing: Excerpt, given: Excerpt, *, by_time: bool) -> bool:
+    """Whether files of about one length have a take's names, or one start time."""
     ours, theirs = given.source, existing.source
     seconds = [x for x in (given.seconds, existing.seconds) if x] or [0]
-    if like_ours or not may_be_one_take([round(x * ours.rate) for x in seconds], ours.rate):
+    if not may_be_one_take([round(x * ours.rate) for x in seconds], ours.rate):
         return False
     started = [start_time(x.bext or b"").strip(b"\0") for x in (ours, theirs)]
-    return (
-        (bool(started[0]) and started[0] == started[1])
-        or (ours.channels <= 2 and _named_as_tracks(ours.name, theirs.name))
-        or (speaks and len(seconds) == 2 and np.ptp(seconds) <= ROUNDING)
+    return (by_time and bool(started[0]) and started[0] == started[1]) or (
+        ours.channels <= 2 and _named_as_tracks(ours.name, theirs.name)
     )
 
 
@@ -123,13 +149,6 @@ def _holds_speech(path: str) -> bool:
             for _, block in zip(range(_LISTENED), blocks, strict=False)
         )
     return False
-
-
-def _is_enhanced(output: Array, heard: Array, like_ours: bool) -> bool:
-    """Whether it is one of the channels `heard` with less noise, in phase and with nothing new."""
-    in_phase, added, cleaner = matching.compared(output, heard).T
-    plausible = (cleaner > _CLEANER) | (like_ours & (in_phase > _SAME))
-    return bool((plausible & (in_phase > _IN_PHASE) & (added < _ADDED)).any())
 
 
 def _is_foreign(path: str, head: bytes) -> bool:

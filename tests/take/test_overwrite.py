@@ -63,7 +63,7 @@ def test_only_evident_tracks_are_refused(name, details, refused):
     assert is_refused(name, "take1.wav") == refused
 
 
-@pytest.mark.parametrize("extension", ["wav", "rf64", "flac", "aiff"])
+@pytest.mark.parametrize("extension", ["wav", "rf64", "w64", "flac", "aiff"])
 def test_a_rerun_knows_its_own_output(extension):
     first, second = f"take1.{extension}", f"take2.{extension}"
     for name in (first, second):
@@ -116,7 +116,41 @@ def test_an_unsigned_earlier_output_is_replaced_whatever_its_name(channels):
     for name in ("out.w64", "out.flac"):
         sf.write(name, earlier, RATE)
     names = ("take2.wav", "out.w64", "out.flac")
-    assert [check_replaceable(name, "take1.wav") for name in names] == [False, False, True]
+    assert [check_replaceable(name, "take1.wav") for name in names] == [False, True, True]
+
+
+@pytest.mark.parametrize(("channels", "kept"), [(2, True), (4, False)])
+def test_an_unsigned_output_that_is_no_cleaner_is_not_refused(channels, kept):
+    """With no postfilter it may sound like a neighbouring microphone."""
+    samples = scene().samples
+    sf.write("in.wav", samples[:, :channels], RATE)
+    as_the_first_release("out.wav", beam := samples[:, :4].mean(1))
+    assert check_replaceable("out.wav", "in.wav") == kept
+    for name in ("out.flac", "out.aiff", "out.w64"):
+        sf.write(name, beam, RATE)
+        assert check_replaceable(name, "in.wav")
+    sf.write("out.wav", beam, RATE)  # a header that rankdef never wrote
+    assert is_refused("out.wav", "in.wav")
+
+
+def test_a_track_by_its_name_is_refused_however_clean_or_like_ours():
+    samples = scene().samples[:, :1]
+    sf.write("take_Tr1.wav", samples, RATE)
+    sf.write("take_Tr2.wav", enhance(samples, RATE, config="fast"), RATE)
+    as_the_first_release("take_Tr3.wav", 0.03 * speaking(len(samples) // RATE, 0.2, 1.2, 1))
+    assert is_refused("take_Tr2.wav", "take_Tr1.wav")
+    assert is_refused("take_Tr3.wav", "take_Tr1.wav")
+
+
+def test_a_file_is_set_aside_past_a_link_and_within_the_longest_name(recording):
+    Path("card").mkdir()
+    sf.write(real := Path("card", "é" * 125 + ".wav"), 0.03 * speaking(5, 1, 4, 1), RATE)
+    before = real.read_bytes()
+    Path("out.wav").symlink_to(real)
+    (warning,) = enhance_file("in.wav", "out.wav", config="fast")["warnings"]
+    (kept,) = Path("card").glob("*.bak")
+    assert f"{kept};" in warning
+    assert (kept.read_bytes(), sf.info(real).frames) == (before, len(recording))
 
 
 def test_other_speech_is_kept_under_another_name(recording):

@@ -22,8 +22,8 @@ FORMATS = {
 }
 VIDEOS = {".mp4": "MP4", ".mov": "MOV", ".mkv": "MKV"}
 THROUGH_FFMPEG = {".mp3": "MP3", ".m4a": "M4A", ".opus": "Opus", ".ogg": "Ogg", **VIDEOS}
-_HEADERLESS = (".raw", ".pcm")
-WRITABLE = (*filter(None, FORMATS), *_HEADERLESS, *THROUGH_FFMPEG)
+HEADERLESS = (".raw", ".pcm")
+WRITABLE = (*filter(None, FORMATS), *HEADERLESS, *THROUGH_FFMPEG)
 _LIMITED = {
     "FLAC": ("PCM_U8", "PCM_16", "PCM_24"),
     "AIFF": ("PCM_U8", "PCM_16", "PCM_24", "PCM_32"),
@@ -63,7 +63,7 @@ def extension_of(path: str) -> str:
 def container_of(path: str, *, raw: bool = False) -> str:
     """`raw` asks for no header, which a file's extension must agree with."""
     extension = extension_of(path)
-    if raw if is_stream(path) or not extension else extension in _HEADERLESS:
+    if raw if is_stream(path) or not extension else extension in HEADERLESS:
         return "RAW"
     if raw:
         raise SettingsError(f"{path}: --raw-out writes no header; name it .raw or .pcm")
