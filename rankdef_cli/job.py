@@ -36,7 +36,7 @@ from rankdef_cli.report.psds import observing
 from rankdef_cli.report.summary import build_report, recording_id, write_json, write_rttm
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
-from rankdef_cli.take.overwrite import to_spare
+from rankdef_cli.take.overwrite import check_replaceable, warn_of_spared
 
 Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
 _COARSE = ("PCM_U8", "ALAW", "ULAW")
@@ -98,8 +98,8 @@ def run_job(
         raise SettingsError("--turns has an empty name; name a file")
     if job.plot:
         check_plot_name(job.plot)
-    with naming(job.name):
-        spared = to_spare([] if settings.force else job.outputs, job.source, Raw.of(settings), warn)
+    guarded = [] if settings.force else job.outputs
+    spared = [path for path in guarded if check_replaceable(path, job.source, Raw.of(settings))]
     with (
         naming(job.name),
         open_take(job.source, settings, warn) as opened,
@@ -108,6 +108,7 @@ def run_job(
         if (rate := output_rate(job.target, settings.rate, source.rate, warn)) != source.rate:
             settings = replace(settings, rate=rate)
         plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
+        warn_of_spared(spared, warn)
         warn_of_order(source, settings, warn)
         if extension_of(job.target) not in VIDEOS:
             warn_of_late_sound(source, warn)

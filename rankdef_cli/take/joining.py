@@ -46,6 +46,8 @@ def open_take(take: Take, settings: Settings, warn: Warn) -> Iterator[Source]:
             return
         with ExitStack() as stack:
             excerpts = [stack.enter_context(open_excerpt(path, raw)) for path in expand(take)]
+            if empty := [excerpt.source.name for excerpt in excerpts if excerpt.seconds == 0]:
+                raise RankdefError(f"{empty[0]}: it holds no samples; leave it out")
             first = _reference(parts, settings)
             lates, by_time = _lateness(parts, excerpts, first)
             seconds = [excerpt.seconds for excerpt in excerpts]

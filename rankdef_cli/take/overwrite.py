@@ -1,7 +1,7 @@
 """Existing outputs that are recordings, named there by mistake.
 
 One that evidently belongs to the take is refused. Any other speech that rankdef did not write may
-still be somebody's only copy, so it is kept under another name.
+still be somebody's only copy, so it is spared: set aside, and not replaced.
 """
 
 import os
@@ -45,19 +45,16 @@ _LISTENED = 4  # half minutes, for speech
 _SWAPPED = "are the arguments swapped? The input comes first, and --force replaces it anyway"
 
 
-def to_spare(outputs: Iterable[str], take: Take, raw: Raw | None, warn: Warn) -> list[str]:
-    """The outputs whose present files are to be set aside. Refuses those that are recordings."""
-    doubtful = [path for path in outputs if check_replaceable(path, take, raw)]
-    for path in doubtful:
+def warn_of_spared(paths: Iterable[str], warn: Warn) -> None:
+    for path in paths:
         warn(
-            f"{path} holds speech that rankdef may not have written, which will be kept as "
+            f"{path} holds sound that rankdef may not have written, which will be kept as "
             f"{name_aside(path)}; --force replaces it instead"
         )
-    return doubtful
 
 
 def check_replaceable(path: str, take: Take, raw: Raw | None = None) -> bool:
-    """Refuse a recording. Returns whether it may be one all the same."""
+    """Refuse a recording. Returns whether it may be one all the same, and is to be spared."""
     if is_stream(path) or not os.path.isfile(path):
         return False
     with writing_to(path), open(path, "rb") as file:
@@ -72,7 +69,7 @@ def check_replaceable(path: str, take: Take, raw: Raw | None = None) -> bool:
         with open_source(path, lambda _: None, limits=False) as source:
             channels, own_raw = source.channels, None
     except RankdefError:
-        channels, own_raw = 1, raw
+        channels, own_raw = 0, raw
     if channels > 1:
         raise SettingsError(f"{path}: the output exists and has {channels} channels; {_SWAPPED}")
     if SIGNATURE.encode() in head:
@@ -83,8 +80,8 @@ def check_replaceable(path: str, take: Take, raw: Raw | None = None) -> bool:
     try:
         with open_excerpt(path, own_raw) as existing:
             track, doubtful = _judged(existing, tracks, raw, like_ours=like_ours, bare=bare)
-    except RankdefError:  # it is no sound, or the input's fault is about to be reported
-        return False
+    except RankdefError:  # if the fault is the input's, the run is about to report it
+        return channels > 0
     if track:
         raise SettingsError(
             f"{path}: the output exists and is another track of the same take as {track}; "

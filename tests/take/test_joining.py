@@ -113,6 +113,14 @@ def test_files_that_nothing_lines_up_are_refused(times):
         joined("a.wav", "b.wav")
 
 
+@pytest.mark.parametrize("names", [("a.wav", "b.wav"), ("b.wav", "a.wav")])
+def test_an_empty_file_is_named(names):
+    sf.write("a.wav", two_tracks()[1], RATE)
+    sf.write("b.wav", [], RATE)
+    with pytest.raises(RankdefError, match=r"^b\.wav: it holds no samples"):
+        joined(*names)
+
+
 def test_an_ogg_file_in_a_take_keeps_its_order_of_channels():
     _, host, guest = two_tracks()
     sf.write("a.wav", host, RATE)

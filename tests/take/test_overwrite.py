@@ -142,6 +142,12 @@ def test_a_track_by_its_name_is_refused_however_clean_or_like_ours():
     assert is_refused("take_Tr3.wav", "take_Tr1.wav")
 
 
+@pytest.mark.parametrize(("last", "rate"), [(np.nan, RATE), (0, 4000)])
+def test_sound_that_cannot_be_judged_is_spared(recording, last, rate):
+    sf.write("out.wav", np.r_[recording[:, 0], last], rate, "FLOAT")
+    assert check_replaceable("out.wav", "in.wav")
+
+
 def test_a_file_is_set_aside_past_a_link_and_within_the_longest_name(recording):
     Path("card").mkdir()
     sf.write(real := Path("card", "é" * 125 + ".wav"), 0.03 * speaking(5, 1, 4, 1), RATE)
