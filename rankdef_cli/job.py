@@ -26,7 +26,7 @@ from rankdef_cli.io.audio.retiming import at_rate
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.takes import Take, take_name
 from rankdef_cli.io.audio.tracks import Tracks, check_apart
-from rankdef_cli.io.audio.video import warn_of_late_sound, warn_of_other_clock
+from rankdef_cli.io.audio.video import warn_of_late_sound
 from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import check_distinct
@@ -37,6 +37,7 @@ from rankdef_cli.report.summary import build_report, recording_id, write_json, w
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
 from rankdef_cli.take.overwrite import check_replaceable, warn_of_spared
+from rankdef_cli.take.picture import warn_of_other_clock
 
 Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
 _COARSE = ("PCM_U8", "ALAW", "ULAW")

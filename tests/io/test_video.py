@@ -17,7 +17,6 @@ from rankdef_cli.errors import Warnings
 from rankdef_cli.findings import ChannelFindings, Findings
 from rankdef_cli.io.audio.containers import output_subtype
 from rankdef_cli.io.audio.reading import open_source
-from rankdef_cli.io.audio.video import warn_of_other_clock
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.outputs import Outputs
 from rankdef_cli.io.text.config import load_settings
@@ -25,6 +24,7 @@ from rankdef_cli.job import Job, run_job
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
 from rankdef_cli.take.overwrite import check_replaceable
+from rankdef_cli.take.picture import warn_of_other_clock
 
 pytestmark = needs_tools
 RATE = 16000

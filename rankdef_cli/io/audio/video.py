@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
-from rankdef_cli.findings import Findings
 from rankdef_cli.io.audio.ffmpeg import (
     INPUT,
     clock_from,
@@ -20,13 +19,12 @@ from rankdef_cli.io.audio.ffmpeg import (
 )
 from rankdef_cli.io.audio.gaps import STEP_BACK
 from rankdef_cli.io.audio.source import Facts, Source, kind_of, pictures_of
-from rankdef_cli.io.audio.takes import DRIFT
 from rankdef_cli.io.outputs import Shared
 
 _STAMPS = ("-fflags", "+genpts")  # AVI and MPEG-PS leave out some times of presentation
 _TEXTS = ("subrip", "ass", "ssa", "webvtt", "mov_text", "text")
 _BITMAPS = ("dvd_subtitle", "dvb_subtitle", "hdmv_pgs_subtitle")  # which only MKV holds
-_NOTICED = 0.045  # seconds by which sound may lead its picture before viewers notice
+NOTICED = 0.045  # seconds by which sound may lead its picture before viewers notice
 
 
 def has_picture(path: str) -> bool:
@@ -44,34 +42,11 @@ def warn_of_late_sound(source: Source, warn: Warn) -> None:
     if pictures and "start_time" in pictures[0]:
         late = origin.start() - float(pictures[0]["start_time"])
         whose = f"{source.files[origin.channel - 1]}'s" if len(set(source.files)) > 1 else "its"
-        if late > _NOTICED:
+        if late > NOTICED:
             warn(
                 f"{whose} sound starts {late:.3f} s after its picture, and so does the output; "
                 "place it that much later, or write .mp4, .mov or .mkv"
             )
-
-
-def warn_of_other_clock(source: Source, findings: Findings, warn: Warn) -> None:
-    """For an output with a picture, whose sound may have the clock of another file."""
-    assert source.origin
-    channel, reference = source.origin.channel, findings.reference or source.origin.channel
-    if not source.files or (video := source.files[channel - 1]) == source.files[reference - 1]:
-        return
-    remedy = f"give --reference {channel}"
-    own = [number for number, name in enumerate(source.files, 1) if name == video]
-    found = source.placed and all(source.placed[x - 1].found for x in (channel, reference))
-    # A drift is measured only on channels that are used.
-    followed = set(own) & set(findings.used) or DRIFT * findings.samples < _NOTICED * source.rate
-    if ppm := max(abs(findings.channel(number).drift_ppm) for number in own):
-        warn(
-            f"the sound drifts against the picture by {ppm * 3.6:.0f} ms an hour, as {video} has "
-            f"a clock of its own; {remedy}"
-        )
-    elif not (found and followed):
-        warn(
-            f"the sound is timed by {source.files[reference - 1]}, and may not match the picture; "
-            + remedy
-        )
 
 
 @dataclass
