@@ -151,7 +151,7 @@ class Findings:
         return parts
 
     def summary(self) -> str:
-        if not self.models:
+        if not self.models or not self.used:
             return "no talker found"
         first = self.models[0]
         noise = {

@@ -106,8 +106,8 @@ def clipped_copies(coarse: Coarse, rows: list[int], peaks: Callable[[int], Array
     copies: Copies = {}
     for pair in np.take(rows, np.argwhere(np.triu(alike > _TWINS, 1)))[: len(rows)].tolist():
         for main, safety in (pair, pair[::-1]):
-            spectra = (coarse.spectra[:, frames, row] for row in (main, safety))
-            if not copies.keys() & pair and (gain := _clipped(*spectra, peaks(main)[frames])):
+            ours, theirs = (coarse.spectra[:, frames, row] for row in (main, safety))
+            if not copies.keys() & pair and (gain := _clipped(ours, theirs, peaks(main)[frames])):
                 copies[main] = {safety: gain}
     return copies
 
@@ -125,7 +125,7 @@ def _clipped(main: Array, safety: Array, peaks: Array) -> float:
     usual = errors[unspoilt].sum() / sizes[unspoilt].sum()
     short = sizes[top].sum() < power(matched[:, top]).sum()
     spoilt = (errors / sizes)[top].max() > max(_SPOILT * usual, _RESIDUAL)
-    return float(np.median(np.abs(response))) * (usual < _ALIKE and short and spoilt)
+    return float(np.median(np.abs(response))) if usual < _ALIKE and short and spoilt else 0
 
 
 def processed_mixes(coarse: Coarse, rows: list[int], spared: set[int]) -> Copies:

@@ -11,7 +11,16 @@ import numpy as np
 
 from rankdef_cli.channels.alignment import Aligner, connected
 from rankdef_cli.channels.clock import Clock, Cut, Gaps, common_part, gaps_at_edges
-from rankdef_cli.channels.coarse import Coarse, blocks_of, is_speech, near_one, voiced_frames
+from rankdef_cli.channels.coarse import (
+    BLOCK,
+    Coarse,
+    blocks_of,
+    is_speech,
+    may_be_speech,
+    near_one,
+    unlike_most,
+    voiced_frames,
+)
 from rankdef_cli.channels.copies import (
     Copies,
     clipped_copies,
@@ -59,7 +68,7 @@ class FrontEnd:
     def __init__(
         self, notes: Notes, mics: int, acoustic: float, workers: Workers, stft: Stft
     ) -> None:
-        """The rows after the first `mics` were given as loopbacks.
+        """The rows after the first `mics` are loopbacks by --loopback, or by a preset.
 
         A causal run can move no channel, and look at no frame of its `stft` ahead.
         """
@@ -80,13 +89,23 @@ class FrontEnd:
         self._grouper = Grouper(notes, min(self._asked, default=None))
 
     def prepare(
-        self, cut: Cut, low: int, high: int, clips: Sequence[tuple[Array, int]], *, last: bool
+        self,
+        cut: Cut,
+        low: int,
+        high: int,
+        clips: Sequence[tuple[Array, int]],
+        ended: list[int],
+        *,
+        last: bool,
     ) -> Prepared:
-        """The samples from `low` to `high`. `clips` are given noise, each with its start."""
+        """The samples from `low` to `high`. `clips` are given noise, each with its start.
+
+        The files of the rows `ended` reach only into the part that has been put out already.
+        """
         self._notes.window(low, high)
         samples, recorded, links = self.aligner.read(cut, low, high)
         noises = [self.aligner.clip(*clip) for clip in clips]
-        lacking, dead = gaps_at_edges(samples, self._rate), dead_rows(samples)
+        lacking, dead = gaps_at_edges(samples, self._rate), [*{*dead_rows(samples), *ended}]
         for row, clock in self.aligner.clocks.items():
             if dropped := clock.gaps(low, high):
                 lacking[row] = lacking.get(row, []) + dropped
@@ -115,6 +134,8 @@ class FrontEnd:
         # What a channel is shows only when it is in step, though a live stream cannot move it.
         if (moved := self.aligner.as_if_moved(cut, low, high)) is not None:
             inside = Coarse.of(moved, self._rate).during(frames)
+        if strays := self._microphones_among_playback(samples, inside, rows):
+            rows = [row for row in rows if row not in strays]
         cancelled = self.loopbacks.cancel([samples, *noises], inside, rows, related, moved)
         played = [row for row in rows if row in self.loopbacks.found]
         unplayed = [row for row in rows if row not in played]
@@ -124,7 +145,7 @@ class FrontEnd:
             dead += [row for row in mics if row in gone]
             mics = [row for row in mics if row not in gone]
         if not low and mics and self.aligner.defer([*played, *copies], min(self._asked or mics)):
-            return self.prepare(cut, low, high, clips, last=last)
+            return self.prepare(cut, low, high, clips, ended, last=last)
 
         coarse = Coarse.of(samples, self._rate) if cancelled else recorded
         screen = Screen(coarse, cache(lambda row: voiced_frames(samples[row], self._rate)))
@@ -133,7 +154,7 @@ class FrontEnd:
         voices = [row for row in played if row < self._mics and is_speech(screen.voiced(row))]
         for row in voices:  # it was moved to meet its echo, and is heard as it was spoken
             samples[row] = cut(slice(row, row + 1), low, high)[0]
-        self._note(samples, dead, copies, distorted, voices)
+        self._note(samples, dead, copies, distorted, played, voices)
         if not groups and not voices:
             silent = self._grouper.in_silence(samples, self._mics)
             reference = self._reference(cut, low, high, [silent], [])
@@ -166,6 +187,19 @@ class FrontEnd:
             samples, noises, maps, lacking, check, reference=reference, wordless=wordless
         )
 
+    def _microphones_among_playback(
+        self, samples: Array, coarse: Coarse, rows: list[int]
+    ) -> list[int]:
+        """A driver can rotate a preset's channels, and cancelling a microphone loses speech."""
+        presumed = self._notes.settings.loopback is None and any(x >= self._mics for x in rows)
+        if not presumed or len(rows) < 3 or coarse.spectra.shape[1] < BLOCK:
+            return []
+        alike = np.compress(~unlike_most(coarse.swings(rows)), rows).tolist()
+        strays = [x for x in alike if x >= self._mics and may_be_speech(samples[x], self._rate)]
+        for row in strays:
+            self._notes.fault(row, "a microphone where --array has playback, so check the order")
+        return strays
+
     def _reference(
         self, cut: Cut, low: int, high: int, maps: list[ChannelMap], unmoved: list[int]
     ) -> tuple[int, Array] | None:
@@ -178,7 +212,13 @@ class FrontEnd:
         return low, total
 
     def _note(
-        self, samples: Array, dead: list[int], copies: Copies, distorted: Copies, voices: list[int]
+        self,
+        samples: Array,
+        dead: list[int],
+        copies: Copies,
+        distorted: Copies,
+        played: list[int],
+        voices: list[int],
     ) -> None:
         # Digital silence in all of them is no channel's fault.
         for row in set(dead) - set(self.loopbacks.found) if len(dead) < len(samples) else ():
@@ -189,7 +229,7 @@ class FrontEnd:
             kind = "clipped " * (row in distorted or flat)
             self._notes.copy(row, sorted(parts), kind if all(parts.values()) else "processed ")
         for row in self.loopbacks.found:
-            self._notes.loopback(row, kept=row in voices)
+            self._notes.loopback(row, heard=row in played, kept=row in voices)
 
     def _check_edges(self, cut: Cut, row: int, *, starts: bool, end: int) -> None:
         """Warn of speech that a moved channel has before the output's start, or after its `end`."""

@@ -14,9 +14,11 @@ from rankdef_cli.dsp.linalg import TINY, power
 _TREBLE = 1500.0  # Hz
 _BINS = 32  # that are looked at, of all and of the treble
 _FAINT = 1e-3  # of the mean frame's power, under which a frame counts for less
+_BAND, _MASKED = 12, 0.003  # bins, and their share of a frame's power that a codec may drop
 _PART = 0.08  # the correlation of a mix with a part of it; chance gives a fifth of that
-# The shares of its power that may be left unexplained: of a mix, of a copy's treble, of a syllable.
-_MIX, _COPY, _SYLLABLE = 0.1, 0.01, 0.25
+# The shares of its power that may be left unexplained: of a mix, and of a copy's treble.
+_MIX, _COPY = 0.1, 0.04
+_STEEP = 4.0  # times as much left in the treble as overall, which only microphones show
 
 
 def lossy_copies(coarse: Coarse, rows: list[int]) -> Copies:
@@ -28,13 +30,14 @@ def lossy_copies(coarse: Coarse, rows: list[int]) -> Copies:
         coarse.spectra[bins[:: max(len(bins) // _BINS, 1)]][..., rows] / sizes
         for bins in (np.arange(len(coarse.spectra)), np.flatnonzero(coarse.frequencies > _TREBLE))
     )
-    (alike, scales), twins = _alike(whole), 1 - _alike(treble)[0] ** 2 < _COPY
+    alike, scales = _alike(whole)
+    twins = 1 - _alike(treble)[0] ** 2 < np.clip(_STEEP * (1 - alike**2), _COPY / 40, _COPY)
     found: Copies = {}
 
-    def try_as(index: int, parts: Array, most: float) -> None:
-        shares = np.linalg.lstsq(alike[np.ix_(parts, parts)], alike[parts, index], _COPY)[0]
+    def try_as(index: int, parts: Array) -> None:
+        shares = np.linalg.lstsq(alike[np.ix_(parts, parts)], alike[parts, index], 1e-3)[0]
         gains = shares * scales[index] / scales[parts]
-        if 1 - shares @ alike[parts, index] < most and not _holds_more(
+        if 1 - shares @ alike[parts, index] < _MIX and not _holds_more(
             coarse.spectra[..., rows[index]],
             coarse.spectra[..., np.take(rows, parts)]
             @ (gains := gains * sizes[index] / sizes[parts]),
@@ -43,14 +46,14 @@ def lossy_copies(coarse: Coarse, rows: list[int]) -> Copies:
             found[index] = dict(zip(parts[used].tolist(), gains[used].tolist(), strict=True))
 
     least = np.minimum(alike[:, :, None], alike[:, None])
-    mixes = ((least > _PART) & (np.abs(alike) < least / 3)).any((1, 2))
+    mixes = np.asarray(((least > _PART) & (np.abs(alike) < least / 3)).any((1, 2)))
     for index in np.flatnonzero(~mixes).tolist():
         earlier = [one for one in range(index) if twins[one, index] and not mixes[one]]
         if earlier := [one for one in earlier if one not in found]:
-            try_as(index, np.array(earlier[:1]), _MIX)
+            try_as(index, np.array(earlier[:1]))
     originals = np.array([one for one in np.flatnonzero(~mixes) if one not in found])
     for index in np.flatnonzero(mixes).tolist() if len(originals) > 1 else ():
-        try_as(index, originals, _MIX)
+        try_as(index, originals)
     return {
         rows[index]: {rows[one]: gain for one, gain in parts.items()}
         for index, parts in found.items()
@@ -70,5 +73,6 @@ def _alike(spectra: Array) -> tuple[Array, Array]:
 
 def _holds_more(own: Array, made: Array) -> bool:
     """Whether a row's (bins, frames) have as much as a syllable that the `made` ones lack."""
-    levels = power(own).sum(0)
-    return is_speech(power(own - made).sum(0) > _SYLLABLE * (levels + _FAINT * levels.mean()))
+    bands, left = (np.add.reduceat(power(x), range(0, len(x), _BAND)) for x in (own, own - made))
+    floor = _MASKED * bands.sum(0) + _FAINT * bands.sum(0).mean()
+    return is_speech((left > bands / 2 + floor).any(0))

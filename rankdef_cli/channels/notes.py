@@ -34,6 +34,8 @@ class Notes:
     # A call's side is silent while the other speaks, so these wait until the recording has ended.
     _silent: dict[int, str] = field(default_factory=dict)
     _sides: set[int] = field(default_factory=set)
+    _since: str = ""  # when this window starts, unless it is the first
+    _returned: set[int] = field(default_factory=set)  # rows in use after they were left out
     _corrupt: dict[int, tuple[int, int]] = field(default_factory=dict)  # the first, and how many
 
     def _of(self, row: int) -> ChannelFindings:
@@ -44,6 +46,7 @@ class Notes:
 
     def window(self, low: int, high: int) -> None:
         """What follows is about these samples. A file that has ended has no fault."""
+        self._since = f" from {low / self.rate:.0f} s" if low and not self.settings.live else ""
         self._absent = {row for row, one in enumerate(self.placed) if not one.covers(low, high)}
 
     def silent(self, row: int, reason: str) -> None:
@@ -57,15 +60,19 @@ class Notes:
     def fault(self, row: int, reason: str) -> None:
         if self.channels[row] not in self.findings.left_out:
             self.findings.left_out[self.channels[row]] = reason
-            self.warn(f"channel {self.channels[row]} is {reason}; left out")
+            since = self._since if self.channels[row] in self.findings.used else ""
+            self.warn(f"channel {self.channels[row]} is {reason}; left out{since}")
 
     def corrupt(self, row: int, sample: int) -> None:
         first, count = self._corrupt.get(row, (sample, 0))
         self._corrupt[row] = first, count + 1
 
     def copy(self, row: int, originals: Iterable[int], kind: str) -> None:
+        number, numbers = self.channels[row], self._numbers(originals)
+        if any(number in self.findings.channel(other).copy_of for other in numbers):
+            return  # its own copy stands in for it, which `groups` tells
         found = self._of(row)
-        found.copy_of = found.copy_of or self._numbers(originals)
+        found.copy_of = found.copy_of or numbers
         self.fault(row, found.origin(kind))
 
     def clock(self, row: int, clock: Clock) -> None:
@@ -83,8 +90,10 @@ class Notes:
             f"which is cut off; give --reference {self.channels[row]} to keep it"
         )
 
-    def loopback(self, row: int, *, kept: bool) -> None:
-        self._of(row).loopback, number = True, self.channels[row]
+    def loopback(self, row: int, *, heard: bool, kept: bool) -> None:
+        number = self.channels[row]
+        if heard:
+            self._of(row).loopback = True
         if kept:
             self.warn(
                 f"channel {number} is a voice that the others echo; it is kept, as it may be a "
@@ -98,6 +107,10 @@ class Notes:
         findings, settings, main = self.findings, self.settings, maps[0]
         findings.reference = findings.reference or self.channels[main.rows[main.reference]]
         for one in maps:
+            for row in sorted(set(one.rows) - self._returned):
+                if self.channels[row] in findings.left_out:
+                    self._returned.add(row)
+                    self.warn(f"channel {self.channels[row]} is used after all{self._since}")
             findings.used |= set(self._numbers(one.rows))
             if len(maps) > 1 or len(one.rows) == 1:
                 self._sides |= set(one.rows)
@@ -117,7 +130,7 @@ class Notes:
 
     def forget(self) -> None:
         """What a live stream's first windows showed, as they are too short to judge by."""
-        self._silent, self._sides, findings = {}, set(), self.findings
+        self._silent, self._sides, self._returned, findings = {}, set(), set(), self.findings
         findings.used, findings.left_out, findings.channels = set(), {}, {}
         findings.groups, findings.reference = [], None
 
@@ -127,7 +140,7 @@ class Notes:
                 self.fault(row, reason)
 
     def finish(self) -> None:
-        findings = self.findings
+        findings, self._since = self.findings, ""
         self.tell_silent()
         for row, (first, count) in sorted(self._corrupt.items()):
             what = f"{count} corrupt samples, the first" if count > 1 else "a corrupt sample"

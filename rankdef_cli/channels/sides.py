@@ -33,6 +33,6 @@ def _wordless(samples: Array, levels: Array, rate: int) -> Array:
         lively.mean() < _BUSY
         or ((voice := voice_in(samples, rate)) > 0.5).sum() > _SPOKEN * lively.sum()
     ):
-        return np.zeros_like(lively)
+        return np.zeros(len(lively), bool)
     syllables = (voice > SURE) & (moving_mean(voice > SURE, BLOCK) * BLOCK >= SYLLABLE)
     return np.asarray(moving_mean(syllables, BLOCK) == 0)

@@ -180,3 +180,4 @@ class LiveSchedule:
         self._notes.warn = self._warn
         if self._router.has_heard and not self._notes.findings.used:
             self._notes.findings.used = set(self._plan.channels)
+            self._notes.findings.reference = self._plan.settings.reference or self._plan.channels[0]

@@ -14,7 +14,7 @@ from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.errors import RecordingError, SettingsError
 from rankdef_cli.io.audio.source import Placed, Source
 from rankdef_cli.io.audio.takes import Take, expand
-from rankdef_cli.io.text.geometry import load_geometry
+from rankdef_cli.io.text.geometry import Geometry, load_geometry
 from rankdef_cli.model.geometry import Locator
 from rankdef_cli.parallel import bands_of, cores
 from rankdef_cli.settings import Settings
@@ -41,7 +41,7 @@ class Plan:
     piped: bool  # it may be arriving in real time
     channels: tuple[int, ...]  # counted from 1
     positions: Array | None  # of those channels, about the array's centre
-    loopbacks: tuple[int, ...]  # that were given, and are not among `channels`
+    loopbacks: tuple[int, ...]  # that were given or are a preset's, and are not among `channels`
     psds: bool  # a dump or a plot will want the noise's PSD matrices
     placed: tuple[Placed, ...] = ()  # each row's file, if the take's were lined up
 
@@ -82,7 +82,13 @@ def make_plan(source: Source, settings: Settings, *, psds: bool = False) -> Plan
             )
     positions = None
     if settings.array:
-        channels, positions = _place(source, settings.array, channels, loopbacks)
+        geometry = load_geometry(settings.array)
+        channels, positions = _place(source, settings.array, geometry, channels, loopbacks)
+        whole = geometry.file_channels == source.channels and set(channels) <= {
+            *(geometry.channels or ())
+        }
+        if whole and settings.loopback is None and settings.model == "learned":
+            loopbacks = geometry.playback
     channels = tuple(x for x in channels or range(1, source.channels + 1) if x not in loopbacks)
     if not channels:
         raise RecordingError("--loopback leaves no microphone; name only the playback's channels")
@@ -149,10 +155,13 @@ def _listed(channels: tuple[int, ...]) -> str:
 
 
 def _place(
-    source: Source, array: str, chosen: tuple[int, ...] | None, loopbacks: tuple[int, ...]
+    source: Source,
+    array: str,
+    geometry: Geometry,
+    chosen: tuple[int, ...] | None,
+    loopbacks: tuple[int, ...],
 ) -> tuple[tuple[int, ...], Array]:
     """Positions belong to a device's microphones, to the file's channels, or to those chosen."""
-    geometry = load_geometry(array)
     positions = geometry.positions - geometry.positions.mean(0)
     everything = tuple(range(1, source.channels + 1))
     device = geometry.channels if geometry.file_channels == source.channels else None

@@ -49,6 +49,10 @@ _COPIES = 32  # of a matrix in single precision, that finding V costs
 _RAW_FRAMES = 200  # of the pauses, for their covariance before prediction
 _INAUDIBLE = 38.0  # dB under the speech, at which noise need go no lower
 _GENTLEST = 0.5  # of the postfilter's floors
+# With no echo, a predictor of one microphone predicts the voice. So its directness sets how much of
+# the prediction is subtracted.
+_DRY_VOICE = ((0.86, 0.9), (1.0, 0.3))
+_CLEAR_CELL = 30.0  # times the noise's power
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,7 +232,20 @@ def for_one_microphone(model: Model, window: Window, pauses: Array) -> Model:
     powers, speech = power(window.spectra[..., 0]).sum(0), window.undecided & ~pauses
     loud, quiet = (powers @ frames / max(frames.sum(), 1) + TINY for frames in (speech, pauses))
     least = float(np.sqrt(loud / quiet)) / 10 ** (_INAUDIBLE / 20)
-    return replace(model, least_gain=min(least, _GENTLEST))
+    share = np.float32(np.interp(_directness(window, pauses), *_DRY_VOICE))
+    predictor = replace(model.predictor, coefficients=model.predictor.coefficients * share)
+    return replace(model, predictor=predictor, least_gain=min(least, _GENTLEST))
+
+
+def _directness(window: Window, pauses: Array) -> float:
+    """The network's mean mask in the cells of a voice that are well over the noise."""
+    if window.voices is None or not pauses.any():
+        return 0.0
+    bins, _, spectra = window.sample()
+    powers = power(spectra[..., 0])
+    clear = powers > _CLEAR_CELL * powers.compress(pauses, 1).mean(1, keepdims=True)
+    masks = window.voices.cells[bins][clear & (window.voices.frames > 0.5)]
+    return float(masks.sum() / max(len(masks), 1))
 
 
 def _is_gated(sound: Array) -> bool:

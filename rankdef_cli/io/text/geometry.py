@@ -29,6 +29,7 @@ class Geometry:
     positions: Array  # (mics, 3), metres
     channels: tuple[int, ...] | None = None  # a device's microphones, counted from 1
     file_channels: int | None = None  # how many channels that device records
+    playback: tuple[int, ...] = ()  # those that hold what it plays
 
 
 def presets() -> dict[str, Any]:
@@ -43,7 +44,8 @@ def load_geometry(name: str) -> Geometry:
         if preset := known.get(name.lower()):
             positions = np.pad(np.array(preset["positions"], float), ((0, 0), (0, 1)))
             channels = tuple(preset.get("channels", ())) or None
-            return Geometry(positions, channels, preset.get("file_channels"))
+            playback = tuple(preset.get("playback", ()))
+            return Geometry(positions, channels, preset.get("file_channels"), playback)
         close = difflib.get_close_matches(name.lower(), known, 1)
         hint = f"did you mean {close[0]}?" if close else f"the presets are {', '.join(known)}"
         raise RankdefError(f"{name}: no such geometry file or preset; {hint}")
