@@ -61,6 +61,10 @@ class Learner:
             self._describe(windows[0], groups[0].learned, span.low)
         return groups, prepared
 
+    def forget(self) -> None:
+        """The Models so far, which were of a mute."""
+        self._known = []
+
     def _read(
         self, buffer: SampleBuffer, noise: GivenNoise, span: Span, last: bool
     ) -> tuple[list[Window], Prepared]:

@@ -19,6 +19,7 @@ from rankdef_cli.engine.learner import Learner
 from rankdef_cli.engine.noise import GivenNoise
 from rankdef_cli.engine.plan import Plan
 from rankdef_cli.engine.routing import Route, Router, Routing
+from rankdef_cli.engine.unmuting import Unmuting
 from rankdef_cli.engine.windows import Span, window_frames
 from rankdef_cli.errors import Warn
 from rankdef_cli.filters.block import Stretch
@@ -93,6 +94,8 @@ class LiveSchedule:
         self._job: Future[Routing | None] | None = None
         self._done, self._deadline, self._failed = 0, 0.0, False
         self._due, self._next = 0, stft.frames_in(_FIRST)  # frames at which jobs end and start
+        self._unmuting, self._begins = Unmuting(stft, self.frames, WINDOW), 0
+        self._was_muted = False  # when the last window was learned from
         if noise.take_of_its_own is not None:
             take = SampleBuffer(stft)
             take.push(noise.take_of_its_own[:, : round(_TAKE * stft.rate)])
@@ -105,7 +108,10 @@ class LiveSchedule:
         with self._pace.working(self.frames / self._plan.stft.frame_rate):
             while (first := self._done) < buffer.frames:
                 self._done = min(first + self.frames, buffer.frames)
-                yield self._router(first, buffer.samples(first, self._done))
+                samples = buffer.samples(first, self._done)
+                if since := self._unmuting(samples[: len(self._plan.channels)]):
+                    self._begins, self._next, self._was_muted = self._done - since, 0, True
+                yield self._router(first, samples)
             if not buffer.ended:
                 self._keep_learning()
         if buffer.ended:
@@ -122,7 +128,10 @@ class LiveSchedule:
 
     def _start(self, stop: int) -> None:
         plan, stft = self._plan, self._plan.stft
-        first = max(stop - min(window_frames(plan), stft.frames_in(WINDOW)), 0)
+        first = max(stop - min(window_frames(plan), stft.frames_in(WINDOW)), self._begins)
+        if self._was_muted:
+            self._learner.forget()
+            self._was_muted = False
         apart = sum(x.samples.shape[1] for x in self._noise.clips if first or x.start is None)
         seconds = ((stop - first) * stft.hop + apart) / stft.rate
         width = max(len(plan.rows) * len(stft.frequencies) / _USUAL_CELLS, 0.5) ** 0.5
