@@ -88,6 +88,13 @@ class FrontEnd:
         )
         self._grouper = Grouper(notes, min(self._asked, default=None))
 
+    def forget(self) -> None:
+        """What a live stream's first windows showed: a gust there can pass for a loopback."""
+        self._notes.forget()
+        found = self.loopbacks.found
+        found[:] = [row for row in found if row >= self._mics]
+        self.loopbacks.echo = self.loopbacks.echo if found else None
+
     def prepare(
         self,
         cut: Cut,

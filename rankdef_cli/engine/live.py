@@ -9,12 +9,13 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rankdef_cli.channels.notes import Notes
 from rankdef_cli.engine.buffer import SampleBuffer
+from rankdef_cli.engine.guard import are_close, hear_alike
 from rankdef_cli.engine.learner import Learner
 from rankdef_cli.engine.noise import GivenNoise
 from rankdef_cli.engine.plan import Plan
@@ -23,6 +24,8 @@ from rankdef_cli.engine.unmuting import Unmuting
 from rankdef_cli.engine.windows import Span, window_frames
 from rankdef_cli.errors import Warn
 from rankdef_cli.filters.block import Stretch
+from rankdef_cli.model.renewal import Learned
+from rankdef_cli.model.window import Window
 from rankdef_cli.parallel import Workers
 
 WINDOW = 16.0  # seconds; a longer one remembers more talkers, and takes longer to learn from
@@ -95,6 +98,7 @@ class LiveSchedule:
         self._done, self._deadline, self._failed = 0, 0.0, False
         self._due, self._next = 0, stft.frames_in(_FIRST)  # frames at which jobs end and start
         self._unmuting, self._begins = Unmuting(stft, self.frames, WINDOW), 0
+        self._close: set[int] = set()  # the rows of one array
         self._was_muted = False  # when the last window was learned from
         if noise.take_of_its_own is not None:
             take = SampleBuffer(stft)
@@ -150,7 +154,7 @@ class LiveSchedule:
         if not buffer.samples(span.first, span.stop).any():
             return None
         if not self._learner.settled:
-            self._notes.forget()
+            self._learner.front_end.forget()
             self._warnings.clear()
         groups, prepared = self._learner(buffer, noise, span)
         self._notes.tell_silent()
@@ -158,12 +162,21 @@ class LiveSchedule:
         if not groups[0].learned:
             return None
         known = {route.beamformer.model: route for route in self._routes}
-        self._routes = [
-            known.get(learned.fit.model) or Route.of(learned, window, self._plan.settings)
-            for window, learned in groups
-            if learned
-        ]
+        self._routes = []
+        for window, learned in groups:
+            if not learned:
+                continue
+            route = known.get(learned.fit.model) or Route.of(learned, window, self._plan.settings)
+            self._routes.append(replace(route, guards=self._may_guard(window, learned)))
         return Routing(self._routes, prepared.watched, prepared.echo)
+
+    def _may_guard(self, window: Window, learned: Learned) -> bool:
+        """A fault hides that microphones are close, so what a window has once shown stands."""
+        if len(rows := set(window.channels.rows)) < 2 or not window.sound.any():
+            return False
+        if not rows <= self._close and are_close(window, learned):
+            self._close = rows
+        return rows <= self._close and hear_alike(window, learned)
 
     def _take_over(self) -> None:
         """A window that cannot be learned from must not end a stream that cannot be read again."""

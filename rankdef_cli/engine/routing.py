@@ -15,6 +15,7 @@ from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.smoothing import moving_mean
 from rankdef_cli.dsp.wiener import with_treble
+from rankdef_cli.engine.guard import guarded
 from rankdef_cli.engine.plan import Plan
 from rankdef_cli.filters.block import Block, Step, Stretch
 from rankdef_cli.filters.tracking import TrackingBeamformer
@@ -37,6 +38,7 @@ class Route:
     beamformer: TrackingBeamformer
     quiet: Array  # each microphone's power in the pauses
     past: Array  # the frames that a predictor can reach, (bins, frames, N)
+    guards: bool = False  # its microphones are one array, and may stand in for each other
 
     @classmethod
     def of(cls, learned: Learned, window: Window, settings: Settings) -> "Route":
@@ -100,6 +102,8 @@ class Router:
             scaled = (spectra.take(rows, 2) * channels.gains).astype(np.complex64)
             hearing = route.hearing(scaled) if alive[rows].any() else alive[rows]
             if hearing.all():  # a Model needs all its microphones
+                if route.guards:
+                    scaled = guarded(scaled, route.beamformer.model, route.beamformer.holder)
                 blocks.append(_block(first, route, scaled, treble[..., rows[channels.reference]]))
             else:
                 route.past[:] = 0

@@ -37,6 +37,7 @@ from rankdef_cli.engine import learner
 from rankdef_cli.engine import live as schedule
 from rankdef_cli.engine.buffer import SampleBuffer
 from rankdef_cli.engine.routing import Router
+from rankdef_cli.engine.unmuting import Unmuting
 from rankdef_cli.errors import Warnings
 from rankdef_cli.filters.tracking import Tracker
 from rankdef_cli.model import renewal
@@ -403,3 +404,40 @@ def test_what_cannot_be_causal_is_refused(recording, options, reason):
     with pytest.raises(RankdefError, match=reason):
         enhance_file("in.wav", "out.wav", config="live", **options)
     assert listing() == ["in.wav", "mics.csv"]
+
+
+@pytest.mark.parametrize(("mics", "row"), [(2, 1), (4, 0), (4, 2)])
+@pytest.mark.parametrize("fault", ["knob", "crackle"])
+def test_one_microphones_fault_never_raises_the_output(mics, row, fault):
+    heard = room((speaking(5, 0.5, 5), 60), noise=0.1)[:, :mics]
+    samples, late = heard.copy(), during(4, 5)
+    if fault == "knob":
+        samples[late, row] *= 6
+    else:
+        samples[late, row] += np.random.default_rng(0).standard_normal(RATE) ** 3 / 20
+    assert decibels(live_with_warnings(samples)[0][late]) < decibels(heard[late, 0]) + 1
+
+
+def unmuted_at(samples):
+    stft = Stft.design(RATE, 40, 0.75)
+    listen, padded = Unmuting(stft, 2, 16), np.pad(samples.T, ((0, 0), (stft.history, 0)))
+    return [
+        (start + 2 * stft.hop - since * stft.hop) / RATE
+        for start in range(0, len(samples) - 2 * stft.hop, 2 * stft.hop)
+        if (since := listen(padded[:, start : start + 2 * stft.hop + stft.history]))
+    ]
+
+
+def test_only_the_end_of_a_mute_restarts_the_learning():
+    heard = room((speaking(3, 1, 3), 60))
+    dither = np.random.default_rng(0).integers(-1, 2, (2 * RATE, 4)) / 32768
+    assert unmuted_at(np.r_[dither, heard]) == [pytest.approx(2.03, abs=0.04)]
+    assert unmuted_at(room((speaking(3, 1, 3), 60), noise=0)) == []
+    assert unmuted_at(np.r_[heard, dither, heard]) == []
+
+
+def test_a_stream_that_starts_muted_is_as_clean_as_one_that_does_not():
+    clean = speaking(4, 1, 4)
+    heard, dither = room((clean, 60)), np.random.default_rng(0).integers(-1, 2, (5 * RATE, 4))
+    muted = live(np.r_[dither / 32768, heard])[len(dither) :]
+    assert spectral_sdr(clean, muted) > spectral_sdr(clean, live(heard)) - 0.5
