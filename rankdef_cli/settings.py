@@ -208,7 +208,8 @@ class Settings:
         _or_auto(_channels_or_none),
         "Array",
         "LIST|none",
-        "The channels that hold a device's own playback, to cancel it. Default: detected.",
+        "The channels that hold a device's own playback, to cancel it. "
+        "Default: a preset's, or else detected.",
     )
     rank: int | None = _option(
         None,
