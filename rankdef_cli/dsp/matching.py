@@ -19,6 +19,7 @@ _PIECES, _LONGEST = 8, 20 * RATE
 _SPREAD = 32  # samples over which a drift or a room smears a peak
 _FOUND = 6.0  # a peak's energy over that around it
 _WAY, _DRIFT = 0.06 * RATE, 250e-6  # by which pieces may disagree: for other talkers, and clocks
+_UNDRIFTED, _DIRECT = 30 * RATE, 0.1  # samples, and of the strongest peak: an echo's is weaker
 
 
 class _Peak(NamedTuple):
@@ -70,13 +71,20 @@ def _peaks(whole: Array, cut: Array) -> list[_Peak]:
 
 
 def _agreed(peaks: list[_Peak]) -> tuple[float, int]:
-    """The strength of the best set of peaks that agree, and the first one's lag."""
+    """The strength of the best set of peaks that agree, and their lag at the start."""
     sets = [
         [x for x in peaks if abs(x.lag - one.lag) < _WAY + _DRIFT * abs(x.time - one.time)]
         for one in peaks
     ]
-    scored = [(sum(x.strength for x in some), some[0].lag) for some in sets if len(some) > 1]
+    scored = [(sum(x.strength for x in some), _midway(some)) for some in sets if len(some) > 1]
     return max(scored, default=(0.0, 0))
+
+
+def _midway(peaks: list[_Peak]) -> int:
+    """With a microphone each, one talker's lag is long by the way between, the other's short."""
+    early = [x for x in peaks if x.time - peaks[0].time < _UNDRIFTED]
+    lags = [x.lag for x in early if x.strength > _DIRECT * max(one.strength for one in early)]
+    return (min(lags) + max(lags)) // 2
 
 
 def compared(sound: Array, others: Array) -> Array:

@@ -142,3 +142,11 @@ def test_the_command_takes_files_of_any_format_and_width():
     assert (len(output), rate) == (len(host), RATE)
     assert sdr(said[during(*TURNS[1])], output[during(*TURNS[1])]) > 8
     assert "with -o" in rankdef("enhance", "wide.flac", "guest.wav", "x.wav", status=2).stderr
+
+
+def test_a_microphone_each_is_lined_up_between_its_talkers():
+    host, guest = 0.03 * speaking(8, 0.5, 4), 0.03 * speaking(8, 4.2, 7.8, 1)
+    way, hiss = RATE // 200, 3e-4 * np.random.default_rng(0).standard_normal((2, len(host)))
+    tracks = [*hiss, host + 0.15 * np.roll(guest, way), guest + 0.15 * np.roll(host, way)]
+    first, second = map(matching.flattened, resample_poly(tracks, matching.RATE, RATE, axis=1))
+    assert matching.lag(first, second[matching.RATE :]) == pytest.approx(matching.RATE, abs=1)
