@@ -18,12 +18,13 @@ _TURNED = 5.0  # dB
 
 
 def turned(coarse: Coarse, rows: list[int]) -> dict[int, float]:
-    """The dB by which each changed. With as many on either side, it is those whose noise did."""
+    """The dB by which each changed. With as many on either side, it is the less steady."""
     levels = blocks_of(coarse.levels[..., rows], _POOLED).mean(2)
     if len(rows) < 2 or levels.shape[1] < 2 * _STRETCHES[0]:
         return {}
-    floors = np.quantile(blocks_of(levels, _STRETCHES[0]), 0.1, axis=2)
-    steady = int(np.median(floors, axis=0).std(0).argmin())
+    # In each band, whichever of the noise and the speech is the steadier has the greater say.
+    ends = np.quantile(blocks_of(levels, _STRETCHES[0]), (0.05, 0.5, 0.95), axis=2)
+    steady = int(np.log(ends.var(2) + 1).sum((0, 1)).argmin())
     over = levels[..., steady] - np.quantile(levels[..., steady], 0.1, axis=1, keepdims=True)
     gains = _gains(levels - levels[..., steady, None], over < _QUIET, over > _LOUD)
     changes = np.fmax.reduce(gains, initial=-np.inf) - np.fmin.reduce(gains, initial=np.inf)

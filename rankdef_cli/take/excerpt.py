@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from rankdef_cli.channels.coarse import near_one
+from rankdef_cli.channels.corrupt import mend_corrupt
 from rankdef_cli.dsp import Array, matching
+from rankdef_cli.errors import Warn
 from rankdef_cli.finish.rate import resampled
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.source import Source
@@ -17,11 +20,22 @@ APART = 10  # minutes by which files may start apart, and still overlap enough i
 _FRAME = 200  # samples, 50 ms
 
 
+def converted(source: Source, rate: int, warn: Warn) -> Source:
+    """At that rate. Resampling would spread a corrupt sample, so those are mended first."""
+
+    def read(count: int) -> Array:
+        if mend_corrupt((block := np.array(source.read(count))).T):
+            warn(f"{source.name} has corrupt samples; mended")
+        return block
+
+    return source if rate == source.rate else resampled(replace(source, read=read), rate)
+
+
 class Excerpt:
     """It reads no more than is asked for. `ended` then says whether that was all."""
 
     def __init__(self, source: Source) -> None:
-        self.ended, self._blocks = False, resampled(source, matching.RATE)
+        self.ended, self._blocks = False, converted(source, matching.RATE, lambda _: None)
         self.source, self._parts = source, list[Array]()
         self.opening = self._next()  # of all channels, (channels, samples)
 

@@ -14,7 +14,6 @@ import numpy as np
 from rankdef_cli.channels.coarse import is_speech, voiced_frames
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, Warn
-from rankdef_cli.finish.rate import resampled
 from rankdef_cli.io.audio.reading import open_parts
 from rankdef_cli.io.audio.riff import seconds_since_midnight
 from rankdef_cli.io.audio.source import Placed, Source, within_limits
@@ -30,7 +29,7 @@ from rankdef_cli.io.audio.takes import (
 )
 from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.settings import Settings
-from rankdef_cli.take.excerpt import APART, MOST, Excerpt, open_excerpt, seconds_late
+from rankdef_cli.take.excerpt import APART, MOST, Excerpt, converted, open_excerpt, seconds_late
 
 _TOGETHER = 0.025  # seconds within which files are taken for one recorder's, and move as one
 _DAY = 86400
@@ -136,7 +135,7 @@ def _joined(
         Placed(shift, max(-round(shift * reference.rate), 0), found=number in lates)
         for number, shift in enumerate(shifts)
     ]
-    sources = [resampled(part, reference.rate) for part in parts]
+    sources = [converted(part, reference.rate, warn) for part in parts]
     if together:
         source = side_by_side(name, sources, checked=bool(lost))
     else:

@@ -77,3 +77,15 @@ def test_only_lone_samples_over_full_scale_are_corrupt():
     assert (samples[0, 10], np.abs(samples[1]).max() < 0.01) == (0.9, True)
     samples[2] += 1e4 * np.sinc(0.9 * (np.arange(100) - 50))  # a click, through a converter
     assert mend_corrupt(samples) == []
+
+
+def test_a_run_of_garbage_is_mended():
+    samples = 1e-3 * white(2, 1000)
+    samples[1, 500:520] = np.geomspace(1e3, 1e38, 20)
+    assert mend_corrupt(samples) == [(1, index) for index in range(500, 520)]
+    assert np.abs(samples).max() < 0.01
+
+
+@pytest.mark.parametrize("count", [2, 50])
+def test_a_loud_sound_that_starts_after_digital_silence_is_not_corrupt(count):
+    assert mend_corrupt(np.pad(1e9 * white(1, count), ((0, 0), (320 - count, 0)))) == []

@@ -147,6 +147,17 @@ def test_the_command_takes_files_of_any_format_and_width():
 def test_a_microphone_each_is_lined_up_between_its_talkers():
     host, guest = 0.03 * speaking(8, 0.5, 4), 0.03 * speaking(8, 4.2, 7.8, 1)
     way, hiss = RATE // 200, 3e-4 * np.random.default_rng(0).standard_normal((2, len(host)))
-    tracks = [*hiss, host + 0.15 * np.roll(guest, way), guest + 0.15 * np.roll(host, way)]
-    first, second = map(matching.flattened, resample_poly(tracks, matching.RATE, RATE, axis=1))
+    tracks = hiss + np.array([host, guest]) + 0.15 * np.roll([guest, host], way, 1)
+    first, second = (matching.flattened(resample_poly(x, matching.RATE, RATE)) for x in tracks)
     assert matching.lag(first, second[matching.RATE :]) == pytest.approx(matching.RATE, abs=1)
+
+
+def test_a_corrupt_sample_hides_no_shared_sound_and_is_not_spread():
+    _, host, guest = two_tracks()
+    guest = resample_poly(guest[4 * RATE :], 3, 1)
+    guest[50000] = 1e25
+    sf.write("t1.wav", host, RATE)
+    sf.write("t2.wav", guest, 3 * RATE, "FLOAT")
+    samples, source, warnings = joined("t1.wav", "t2.wav")
+    assert source.placed[1].late == pytest.approx(-4, abs=0.01)
+    assert (warnings, np.abs(samples).max() < 1) == ("t2.wav has corrupt samples; mended", True)
