@@ -101,15 +101,16 @@ class FrontEnd:
         low: int,
         high: int,
         clips: Sequence[tuple[Array, int]],
-        ended: list[int],
         *,
+        new: int,
         last: bool,
     ) -> Prepared:
         """The samples from `low` to `high`. `clips` are given noise, each with its start.
 
-        The files of the rows `ended` reach only into the part that has been put out already.
+        Those before `new` have been put out already, so a file that ends there is not used.
         """
-        self._notes.window(low, high)
+        self._notes.window(low, high, new)
+        ended = [row for row, one in enumerate(self._notes.placed) if (one.stop or new) < new]
         samples, recorded, links = self.aligner.read(cut, low, high)
         noises = [self.aligner.clip(*clip) for clip in clips]
         lacking, dead = gaps_at_edges(samples, self._rate), [*{*dead_rows(samples), *ended}]
@@ -152,7 +153,7 @@ class FrontEnd:
             dead += [row for row in mics if row in gone]
             mics = [row for row in mics if row not in gone]
         if not low and mics and self.aligner.defer([*played, *copies], min(self._asked or mics)):
-            return self.prepare(cut, low, high, clips, ended, last=last)
+            return self.prepare(cut, low, high, clips, new=new, last=last)
 
         coarse = Coarse.of(samples, self._rate) if cancelled else recorded
         screen = Screen(coarse, cache(lambda row: voiced_frames(samples[row], self._rate)))

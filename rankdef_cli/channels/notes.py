@@ -18,6 +18,7 @@ class Placed(Protocol):
     """Where a row's file lies in its take."""
 
     late: float  # seconds by which it has been moved already
+    stop: int | None
 
     def covers(self, low: int, high: int) -> bool: ...
 
@@ -34,7 +35,7 @@ class Notes:
     # A call's side is silent while the other speaks, so these wait until the recording has ended.
     _silent: dict[int, str] = field(default_factory=dict)
     _sides: set[int] = field(default_factory=set)
-    _since: str = ""  # when this window starts, unless it is the first
+    _since: str = ""  # when this window takes over, unless it is the first
     _returned: set[int] = field(default_factory=set)  # rows in use after they were left out
     _corrupt: dict[int, tuple[int, int]] = field(default_factory=dict)  # the first, and how many
 
@@ -44,9 +45,10 @@ class Notes:
     def _numbers(self, rows: Iterable[int]) -> list[int]:
         return [self.channels[row] for row in rows]
 
-    def window(self, low: int, high: int) -> None:
-        """What follows is about these samples. A file that has ended has no fault."""
-        self._since = f" from {low / self.rate:.0f} s" if low and not self.settings.live else ""
+    def window(self, low: int, high: int, new: int) -> None:
+        """What follows is about these samples, which are put out from `new` on."""
+        self._since = f" from {new / self.rate:.0f} s" if low and not self.settings.live else ""
+        # A file that has ended has no fault.
         self._absent = {row for row, one in enumerate(self.placed) if not one.covers(low, high)}
 
     def silent(self, row: int, reason: str) -> None:

@@ -70,9 +70,8 @@ class Learner:
     ) -> tuple[list[Window], Prepared]:
         clips = [(clip.samples, clip.start or 0) for clip in noise.clips]
         low, high = buffer.heard(span.first, span.stop)
-        begins = (span.low + 1) * self._plan.stft.hop
-        ended = [row for row, x in enumerate(self._plan.placed) if (x.stop or begins) < begins]
-        prepared = self.front_end.prepare(buffer.cut, low, high, clips, ended, last=last)
+        new = min((span.low + 1) * self._plan.stft.hop, high)
+        prepared = self.front_end.prepare(buffer.cut, low, high, clips, new=new, last=last)
         windows = windows_of(prepared, span.first, span.stop, noise, self._plan, self._workers)
         return windows, replace(prepared, samples=prepared.samples[:, :0].copy(), clips=[])
 

@@ -115,7 +115,7 @@ def test_a_copy_that_stands_in_is_not_left_out_too(short_windows):
     track = clean + 3e-4 * white(len(clean))
     found, warnings, _ = run(np.c_[track.clip(-0.2, 0.2), 0.25 * track])
     assert each(found, "copy_of") == [[], [1]]
-    assert "channel 2 is used after all from" in warnings
+    assert "channel 2 is used after all from 9 s" in warnings  # the window that reaches 12 s
 
 
 def test_one_microphone_keeps_a_dry_voice_from_its_predictor():

@@ -53,6 +53,7 @@ def test_a_guest_who_comes_late_or_leaves_early_is_no_fault(start, stop, rate):
     output, found = sf.read("out.wav")[0], report["detected"]
     assert (len(output), report["warnings"], found["channels_used"]) == (len(host), [], [1, 2])
     assert found["channels"][1]["offset"] == pytest.approx(-start, abs=2e-3)
+    assert found["groups"] == []
     for turn in (during(*x) for x in TURNS):
         assert sdr(said[turn], output[turn]) > 12
         assert decibels(output[turn]) == pytest.approx(decibels(said[turn]), abs=2)
