@@ -17,7 +17,9 @@ _BASS = (100.0, 400.0)  # Hz
 _CLOSE = 0.55  # the coherence of their phases there
 _ALIKE, _SPOKEN = 6.0, 5.0  # dB between the microphones' SNRs, for a place heard so many seconds
 _BAND = 8  # bins
-_LOUDER = 5.0  # times the others' power
+# The dB over the others from which a microphone fails: in the mean of its bands, or in the lowest.
+_OVERALL, _GUST = 3.0, 10.0
+_LOUDER = 7.0  # dB, from which a band of it is then replaced
 
 
 def are_close(window: Window, learned: Learned) -> bool:
@@ -46,23 +48,27 @@ def hear_alike(window: Window, learned: Learned, seconds: float = _SPOKEN) -> bo
     return all(np.ptp(microphone_snrs(model, int(place), stft)) < _ALIKE for place in places)
 
 
-def guarded(spectra: Array, model: Model, place: int) -> Array:
+def balance_of(window: Window) -> Array:
+    """Each microphone's usual power over the reference's. A stream's gains are only rough."""
+    powers = power(window.spectra[1::_BAND].compress(window.sound, 1)[:, ::4]) + TINY
+    return np.asarray(np.median(powers / powers[..., window.channels.reference, None], (0, 1)))
+
+
+def guarded(spectra: Array, balance: Array, model: Model, place: int) -> Array:
     """(bins, frames, N), with a microphone's loud bands made from the usual one's and a `place`."""
     bins, _, mics = spectra.shape
-    levels = np.add.reduceat(power(spectra).sum(1), np.arange(0, bins, _BAND))
-    # Of two, the quieter may be failing as well, and then the reference is the one to follow.
-    usual = (
-        np.argsort(levels)[:, (mics - 1) // 2]
-        if mics > 2
-        else np.full(len(levels), model.reference)
-    )
-    loud = levels > _LOUDER * np.take_along_axis(levels, usual[:, None], 1)
+    levels = np.add.reduceat(power(spectra).sum(1), np.arange(0, bins, _BAND)) / balance + TINY
+    usual = np.full(len(levels), model.reference)  # of two, the quieter may be the one that fails
+    if mics > 2:
+        usual = np.argsort(levels)[:, (mics - 1) // 2]
+    excess = 10 * np.log10(levels / np.take_along_axis(levels, usual[:, None], 1))
+    failing = (excess.mean(0) > _OVERALL) | (excess[0] > _GUST)
+    loud = failing & (excess > _LOUDER)
     if not loud.any():
         return spectra
     rows, wrong = np.nonzero(loud.repeat(_BAND, 0)[:bins])
     right, steering = usual[rows // _BAND], model.steering[place]
     ratios = steering[rows, wrong] / (steering[rows, right] + TINY)
-    spectra[rows, :, wrong] = (
-        spectra[rows, :, right] * (ratios / np.maximum(np.abs(ratios), 1))[:, None]
-    )
+    ratios /= np.maximum(np.abs(ratios) * np.sqrt(balance[right] / balance[wrong]), 1)
+    spectra[rows, :, wrong] = spectra[rows, :, right] * ratios[:, None]
     return spectra

@@ -15,7 +15,7 @@ import numpy as np
 
 from rankdef_cli.channels.notes import Notes
 from rankdef_cli.engine.buffer import SampleBuffer
-from rankdef_cli.engine.guard import are_close, hear_alike
+from rankdef_cli.engine.guard import are_close, balance_of, hear_alike
 from rankdef_cli.engine.learner import Learner
 from rankdef_cli.engine.noise import GivenNoise
 from rankdef_cli.engine.plan import Plan
@@ -167,7 +167,8 @@ class LiveSchedule:
             if not learned:
                 continue
             route = known.get(learned.fit.model) or Route.of(learned, window, self._plan.settings)
-            self._routes.append(replace(route, guards=self._may_guard(window, learned)))
+            balance = balance_of(window) if self._may_guard(window, learned) else None
+            self._routes.append(replace(route, balance=balance))
         return Routing(self._routes, prepared.watched, prepared.echo)
 
     def _may_guard(self, window: Window, learned: Learned) -> bool:

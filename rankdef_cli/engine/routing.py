@@ -38,7 +38,7 @@ class Route:
     beamformer: TrackingBeamformer
     quiet: Array  # each microphone's power in the pauses
     past: Array  # the frames that a predictor can reach, (bins, frames, N)
-    guards: bool = False  # its microphones are one array, and may stand in for each other
+    balance: Array | None = None  # of its microphones, if they may stand in for each other
 
     @classmethod
     def of(cls, learned: Learned, window: Window, settings: Settings) -> "Route":
@@ -102,8 +102,9 @@ class Router:
             scaled = (spectra.take(rows, 2) * channels.gains).astype(np.complex64)
             hearing = route.hearing(scaled) if alive[rows].any() else alive[rows]
             if hearing.all():  # a Model needs all its microphones
-                if route.guards:
-                    scaled = guarded(scaled, route.beamformer.model, route.beamformer.holder)
+                if route.balance is not None:
+                    beamformer = route.beamformer
+                    scaled = guarded(scaled, route.balance, beamformer.model, beamformer.holder)
                 blocks.append(_block(first, route, scaled, treble[..., rows[channels.reference]]))
             else:
                 route.past[:] = 0

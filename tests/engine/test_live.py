@@ -36,11 +36,13 @@ from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.engine import learner
 from rankdef_cli.engine import live as schedule
 from rankdef_cli.engine.buffer import SampleBuffer
+from rankdef_cli.engine.guard import guarded
 from rankdef_cli.engine.routing import Router
 from rankdef_cli.engine.unmuting import Unmuting
 from rankdef_cli.errors import Warnings
 from rankdef_cli.filters.tracking import Tracker
 from rankdef_cli.model import renewal
+from rankdef_cli.model.model import idle_model
 from rankdef_cli.parallel import Workers
 
 RAW = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
@@ -441,3 +443,13 @@ def test_a_stream_that_starts_muted_is_as_clean_as_one_that_does_not():
     heard, dither = room((clean, 60)), np.random.default_rng(0).integers(-1, 2, (5 * RATE, 4))
     muted = live(np.r_[dither / 32768, heard])[len(dither) :]
     assert spectral_sdr(clean, muted) > spectral_sdr(clean, live(heard)) - 0.5
+
+
+def test_a_microphone_with_more_gain_all_along_is_no_fault():
+    spectra = gaussian(np.random.default_rng(0), 321, 2, 1) * np.array([4, 1, 1], np.complex64)
+    model = idle_model(321, 3, 0)
+    assert np.array_equal(guarded(spectra.copy(), np.array([1, 1 / 16, 1 / 16]), model, 0), spectra)
+    assert (
+        np.abs(guarded(spectra.copy(), np.ones(3), model, 0)[..., 0]).sum()
+        <= np.abs(spectra[..., 1]).sum()
+    )
