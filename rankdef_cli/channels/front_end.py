@@ -190,7 +190,7 @@ class FrontEnd:
         homes = self._to_be_heard([x for x in mics if x not in self._grouper.turned], maps)
         check = speech_check(coarse, recorded, noises, homes, low, voiced_again)
         reference = self._reference(cut, low, high, maps, voices)
-        wordless = wordless_spans(samples, coarse, [one.source[0] for one in maps])
+        wordless = wordless_spans(samples, coarse, maps)
         return Prepared(
             samples, noises, maps, lacking, check, reference=reference, wordless=wordless
         )
