@@ -106,8 +106,10 @@ def clipped_copies(coarse: Coarse, rows: list[int], peaks: Callable[[int], Array
     copies: Copies = {}
     for pair in np.take(rows, np.argwhere(np.triu(alike > _TWINS, 1)))[: len(rows)].tolist():
         for main, safety in (pair, pair[::-1]):
+            if copies.keys() & pair:
+                break
             ours, theirs = (coarse.spectra[:, frames, row] for row in (main, safety))
-            if not copies.keys() & pair and (gain := _clipped(ours, theirs, peaks(main)[frames])):
+            if gain := _clipped(ours, theirs, peaks(main)[frames]):
                 copies[main] = {safety: gain}
     return copies
 

@@ -31,7 +31,7 @@ def turned(coarse: Coarse, rows: list[int]) -> dict[int, float]:
     moved = changes > _TURNED
     if 2 * moved.sum() > len(rows):
         return dict.fromkeys(np.compress(~moved, rows).tolist(), float(np.median(changes[moved])))
-    return {row: float(x) for row, x in zip(rows, changes, strict=True) if x > _TURNED}
+    return {rows[index]: float(changes[index]) for index in np.flatnonzero(moved)}
 
 
 def _gains(leads: Array, quiet: Array, loud: Array) -> Array:

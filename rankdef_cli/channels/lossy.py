@@ -36,20 +36,19 @@ def lossy_copies(coarse: Coarse, rows: list[int]) -> Copies:
 
     def try_as(index: int, parts: Array) -> None:
         shares = np.linalg.lstsq(alike[np.ix_(parts, parts)], alike[parts, index], 1e-3)[0]
-        gains = shares * scales[index] / scales[parts]
-        if 1 - shares @ alike[parts, index] < _MIX and not _holds_more(
-            coarse.spectra[..., rows[index]],
-            coarse.spectra[..., np.take(rows, parts)]
-            @ (gains := gains * sizes[index] / sizes[parts]),
-        ):
+        if not 1 - shares @ alike[parts, index] < _MIX:
+            return
+        gains = shares * scales[index] / scales[parts] * sizes[index] / sizes[parts]
+        made = coarse.spectra[..., np.take(rows, parts)] @ gains
+        if not _holds_more(coarse.spectra[..., rows[index]], made):
             used = np.abs(shares) > _PART / 2
             found[index] = dict(zip(parts[used].tolist(), gains[used].tolist(), strict=True))
 
     least = np.minimum(alike[:, :, None], alike[:, None])
     mixes = np.asarray(((least > _PART) & (np.abs(alike) < least / 3)).any((1, 2)))
     for index in np.flatnonzero(~mixes).tolist():
-        earlier = [one for one in range(index) if twins[one, index] and not mixes[one]]
-        if earlier := [one for one in earlier if one not in found]:
+        earlier = [x for x in range(index) if twins[x, index] and not mixes[x] and x not in found]
+        if earlier:
             try_as(index, np.array(earlier[:1]))
     originals = np.array([one for one in np.flatnonzero(~mixes) if one not in found])
     for index in np.flatnonzero(mixes).tolist() if len(originals) > 1 else ():

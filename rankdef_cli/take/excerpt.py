@@ -73,7 +73,8 @@ def open_excerpt(path: str, raw: Raw | None) -> Iterator[Excerpt]:
 
 def seconds_late(late: Excerpt, early: Excerpt) -> float | None:
     """By which a sound comes later in one file than in the other. None if they share none."""
-    for seconds in (FIRST, MOST):
+    short = all((x.seconds or MOST) < FIRST for x in (late, early))  # so there is no more to try
+    for seconds in (FIRST,) if short else (FIRST, MOST):
         found = matching.lag(late.flat(seconds), early.flat(seconds))
         # A short excerpt may hold only a repeat of the other's sound, such as a jingle.
         if found is not None and abs(found) < 2 * matching.RATE:

@@ -118,11 +118,12 @@ def _joined(
     alike = all(part.rate == reference.rate for part in parts)
     even = np.ptp(known or [0]) <= ROUNDING
     near = may_be_one_take([round(x * reference.rate) for x in known] or [0], reference.rate)
+    one_length = near if alike else even
     # Files that start and end about together are left whole, and the engine lines them up.
-    together = (near if alike else even) and max(map(abs, lates.values())) <= OFFSET and not by_time
+    together = one_length and max(map(abs, lates.values())) <= OFFSET and not by_time
     for number in lost:
         unknown = f"{parts[number].name} shares no sound with {reference.name}"
-        if not (near if alike else even) or parts[number].channels > 2:
+        if not one_length or parts[number].channels > 2:
             raise RankdefError(
                 f"{unknown}, and no BWF time says where it belongs"
                 f"{'' if even else ', and their lengths differ'}; give files of one take that "
