@@ -5,7 +5,8 @@ PSDs in Rank-Deficient Noise Field", section III.
 
 With Γ = L Lᴴ and L⁻¹[g V] = Q R, the reverberation is white in z = Qᴴ L⁻¹ y. Row 0 of z alone
 holds speech, rows 1 to T (z_u) hold noise and reverberation, and the rest reverberation alone.
-Every estimate is then an average of a few products of those rows, and R_y is never formed.
+Every estimate is then an average of a few products of those rows, and R_y is never formed. z_u is
+turned so that all the noise in row 0 is a real multiple of its first row.
 
 A temporary stands first in every complex product. numpy would otherwise swap the factors of large
 arrays to reuse it, which rounds differently, and a pipe's small blocks would not give a file's
@@ -73,8 +74,8 @@ class Estimator(Protocol):
 class MaximumLikelihood:
     """The filters that a Model fixes. Build one with `design`."""
 
-    rotation: Array  # Qᴴ L⁻¹ with row 0 divided by r = R[0,0], (bins, mics, mics)
-    coupling: Array  # c: how z_u's noise appears in row 0, (bins, T)
+    rotation: Array  # Qᴴ L⁻¹, but row 0 is the beam w_sᴴ that nulls V, (bins, mics, mics)
+    coupling: Array  # c: how much of z_u's first row that beam subtracts. It is real, (bins,)
     diffuse_gain: Array  # 1/|r|², (bins,)
     reverb_shares: Array  # 1/(N-1-T) on the rows of reverberation alone, (bins, mics)
     noise_rows: Array  # whether a bin uses that row of z_u, (bins, T)
@@ -95,12 +96,19 @@ class MaximumLikelihood:
         unused = np.eye(rank) * ~used[:, None]
         to_basis = np.linalg.inv(upper[:, 1 : rank + 1, 1:] + unused) - unused
         rotation = adjoint(unitary) @ white
+        coupling, noise = np.zeros(len(lead)), slice(1, rank + 1)
         rotation[:, 0] /= lead
+        if rank:
+            leaks = upper[:, :1, 1:] @ to_basis / lead[..., None]
+            turn, sizes = np.linalg.qr(adjoint(leaks), mode="complete")
+            coupling, to_basis = sizes[:, 0, 0].real, to_basis @ turn
+            rotation[:, noise] = adjoint(turn) @ rotation[:, noise]
+            rotation[:, 0] -= coupling[:, None] * rotation[:, 1]
         reverb_rows = np.arange(mics) > used.sum(1, keepdims=True)
         real = steering.real.dtype
         return cls(
             rotation.astype(steering.dtype),
-            ((upper[:, :1, 1:] @ to_basis)[:, 0] / lead).astype(steering.dtype),
+            coupling.astype(real),
             (1 / power(lead[:, 0])).astype(real),
             (reverb_rows / np.maximum(reverb_rows.sum(1, keepdims=True), 1)).astype(real),
             used,
@@ -121,47 +129,44 @@ class MaximumLikelihood:
         shares = np.broadcast_to(
             np.r_[0, np.full(mics, 1 / (mics - 1))].astype(real), (bins, mics + 1)
         )
-        none = np.zeros((bins, 0), aim.dtype)
-        return cls(
-            rotation, none, power(response) + TINY, shares, none != 0, none[..., None], False
-        )
+        none, gain = np.zeros((bins, 0), aim.dtype), power(response) + TINY
+        return cls(rotation, 0 * gain, gain, shares, none != 0, none[..., None], False)
 
     def __call__(
         self, spectra: Array, band: slice, average: Average, with_noise: bool
     ) -> Estimates:
         rotated, rank = transform(self.rotation[band], spectra), self.noise_rows.shape[1]
-        reverb_power = (
-            np.square(as_real(rotated)) @ self.reverb_shares[band].repeat(2, 1)[..., None]
-        )[..., 0]
-        rows = np.ascontiguousarray(rotated[..., : rank + 1].transpose(2, 0, 1))
-        noise, used = rows[1:], self.noise_rows[band].T
-        noise[~used] = 0
-        coupling, diffuse_gain = self.coupling[band].T[..., None], self.diffuse_gain[band, None]
-        nulled = rows[0] - _dot(coupling, noise)  # w_sᴴ y
+        rows = rotated[..., : rank + 1].transpose(2, 0, 1).copy()
+        nulled, noise = rows[0], rows[1:]
+        noise[~self.noise_rows[band].T] = 0
+        squares = np.square(as_real(rotated), out=as_real(rotated))
+        reverb_power = (squares @ self.reverb_shares[band].repeat(2, 1)[..., None])[..., 0]
+        del rotated, squares
 
         crossed = [*(nulled.conj() * noise)] if self.blocking else []
         means = average(np.stack([reverb_power, power(nulled), *_outer(noise), *_split(crossed)]))
         reverb, nulled_power, noise_means = means[0], means[1], means[2 : 2 + rank**2]
+        coupling, diffuse_gain = self.coupling[band, None], self.diffuse_gain[band, None]
+        speech = nulled_power - reverb * (diffuse_gain + coupling**2)
 
-        # The MVDR gives up a null wherever the noise is weak: it adds back c (I - W) z_u.
-        floor = reverb + TINY
-        cancelled = _cancellation(coupling, noise_means, floor)
-        kept = coupling - cancelled
-        residual = floor * (diffuse_gain + _dot(cancelled, coupling.conj()).real)
+        beam, floor = nulled, reverb + TINY
+        if rank:  # The MVDR gives up a null wherever the noise is weak: it adds back c (I - W) z_u.
+            kept = _kept(noise_means, floor, rank)
+            beam = _dot(kept, noise) * coupling + nulled
+            residual = floor * (diffuse_gain + coupling**2 * (1 - kept[0]))
+        else:
+            residual = floor * diffuse_gain
         if self.blocking and rank:
             cross = means[2 + rank**2 :: 2] + 1j * means[3 + rank**2 :: 2]
             # wᴴ(R_y - Φ_i)w with the raw Ψ_v: the terms in S cancel, leaving these.
-            correction = 2 * _dot(kept, cross + reverb * coupling.conj()).real
-        else:
-            correction = 0
-        speech = nulled_power - reverb * (diffuse_gain + power(coupling).sum(0)) + correction
+            speech += 2 * coupling * (_dot(kept, cross).real + kept[0] * reverb * coupling)
         matrix = None
         if with_noise:
             excess = _hermitian(noise_means, rank) - reverb[..., None, None] * np.eye(
                 rank, dtype=reverb.dtype
             )
             matrix = _congruent(self.to_basis[band], excess)
-        return Estimates(nulled + _dot(kept, noise), residual, speech, reverb, matrix)
+        return Estimates(beam, residual, speech, reverb, matrix)
 
 
 @dataclass(frozen=True)
@@ -191,10 +196,8 @@ def _congruent(basis: Array, matrices: Array) -> Array:
     return np.asarray(matrices.reshape(bins, frames, rank**2) @ both).reshape(matrices.shape)
 
 
-def _dot(left: Array, right: Array) -> Array:
+def _dot(left: Sequence[Array], right: Array) -> Array:
     """Σ over the first axis, which is short."""
-    if not len(left):
-        return np.zeros(1, right.dtype)
     total: Array = left[0] * right[0]
     for a, b in zip(left[1:], right[1:], strict=True):
         total += a * b
@@ -221,36 +224,26 @@ def _hermitian(parts: Array, rank: int) -> Array:
     return matrices
 
 
-def _cancellation(coupling: Array, parts: Array, reverb: Array) -> Array:
-    """c W, where W = Ψ'(Ψ' + φ_R I)⁻¹ and Ψ' is S - φ_R I with its eigenvalues clipped at 0.
+def _kept(parts: Array, reverb: Array, rank: int) -> list[Array]:
+    """The first row of I - W, where W = Ψ'(Ψ' + φ_R I)⁻¹ and Ψ' is S - φ_R I clipped at 0.
 
-    W has S's eigenvectors, and 1 - φ_R / max(s, φ_R) for each eigenvalue s. Returns (T, bins,
-    frames).
+    I - W has S's eigenvectors, and φ_R / max(s, φ_R) for each eigenvalue s.
     """
-    rank = len(coupling)
-    if rank <= 1:
-        return coupling * (1 - reverb / np.maximum(parts, reverb))
+    if rank == 1:
+        return [reverb / np.maximum(parts[0], reverb)]
     if rank == 2:
         # Any function of a 2 x 2 matrix is a I + b S. In units of the trace, nothing overflows.
-        unit = 1 / (parts[0] + parts[1] + reverb)
-        middle, skew = (parts[0] + parts[1]) * unit / 2, (parts[0] - parts[1]) * unit / 2
-        level, corner = reverb * unit, np.empty(unit.shape, coupling.dtype)
-        radius = np.sqrt(skew**2 + (parts[2] * unit) ** 2 + (parts[3] * unit) ** 2) + 1e-12
-        high, low = (
-            level / np.maximum(value, level) for value in (middle + radius, middle - radius)
-        )
-        mean, slope = 1 - (high + low) / 2, (low - high) / (2 * radius)
-        skew = slope * skew
-        corner.real = slope * unit * parts[2]
-        corner.imag = slope * unit * parts[3]
-        first, second = coupling
-        return np.stack(
-            [
-                first * (mean + skew) + corner.conj() * second,
-                first * corner + second * (mean - skew),
-            ]
-        )
+        middle = parts[0] + parts[1]
+        unit = 1 / (middle + reverb)
+        middle *= unit
+        skew, level, corner = (parts[0] - parts[1]) * unit, reverb * unit, parts[2:] * unit
+        radius = np.sqrt(skew * skew + 4 * (corner[0] * corner[0] + corner[1] * corner[1])) + 1e-12
+        high, low = (level / np.maximum(x, 2 * level) for x in (middle + radius, middle - radius))
+        slope, crossed = (high - low) / radius, np.empty(unit.shape, np.result_type(unit, "c8"))
+        corner *= 2 * slope
+        crossed.real, crossed.imag = corner
+        return [high + low + slope * skew, crossed]
     values, vectors = np.linalg.eigh(_hermitian(parts, rank))
-    shares = 1 - reverb[..., None] / np.maximum(values, reverb[..., None])
-    projected = np.einsum("ib,bfij->bfj", coupling[..., 0], vectors) * shares
-    return np.asarray(np.einsum("bfj,bfij->ibf", projected, vectors.conj()))
+    first = vectors[..., 0, :] * (reverb[..., None] / np.maximum(values, reverb[..., None]))
+    row = np.einsum("bfj,bfij->ibf", first, vectors.conj())
+    return [row[0].real, *row[1:]]

@@ -7,7 +7,6 @@ from rankdef_cli.dsp import Array
 # Keeps divisions finite in digital silence. The engine scales its input to a peak near 1, so
 # this is relative: 250 dB down.
 TINY = 1e-25
-_BLOCK = 8  # rows of a triangular system that are solved at a time
 
 
 def adjoint(matrices: Array) -> Array:
@@ -20,7 +19,8 @@ def matvec(matrices: Array, vectors: Array) -> Array:
 
 
 def power(values: Array) -> Array:
-    result: Array = values.real**2 + values.imag**2
+    result: Array = np.abs(values)
+    result *= result
     return result
 
 
@@ -50,7 +50,7 @@ def as_real(values: Array) -> Array:
 def energy(vectors: Array) -> Array:
     """|v|² along the last axis."""
     parts = as_real(vectors)
-    result: Array = np.square(parts) @ np.ones(parts.shape[-1], parts.dtype)
+    result: Array = np.einsum("...i,...i->...", parts, parts)
     return result
 
 
@@ -91,15 +91,9 @@ def regression(moments: Array, order: int, loading: float) -> tuple[Array, Array
     """
     diagonal = np.einsum("...ii->...i", moments)
     diagonal += loading * diagonal.real + TINY
-    lower = cholesky(moments)
-    # numpy has no triangular solve, and a general one costs as much as the factor: go by blocks.
-    solved = lower[..., order:, :order].copy()
-    for start in reversed(range(0, order, _BLOCK)):
-        here = slice(start, min(start + _BLOCK, order))
-        rest = solved[..., here] - solved[..., here.stop :] @ lower[..., here.stop : order, here]
-        solved[..., here] = np.linalg.solve(lower[..., here, here].mT, rest.mT).mT
-    roots = np.einsum("...ii->...i", lower).real[..., order:]
-    return adjoint(solved), 2 * np.log(roots).sum(-1)
+    solved = np.linalg.solve(moments[..., :order, :order], moments[..., :order, order:])
+    left = moments[..., order:, order:] - moments[..., order:, :order] @ solved
+    return solved, np.linalg.slogdet(left)[1]
 
 
 def covariance(spectra: Array, weights: Array | None = None) -> Array:
@@ -108,7 +102,7 @@ def covariance(spectra: Array, weights: Array | None = None) -> Array:
     if weights is None:
         return gram(parts) / max(spectra.shape[-2], 1)
     shares = weights / (weights.sum(-1, keepdims=True) + TINY)
-    return gram(parts * np.sqrt(shares).astype(parts.dtype)[..., None])
+    return gram(np.einsum("...i,...->...i", parts, np.sqrt(shares).astype(parts.dtype)))
 
 
 def cholesky(matrices: Array) -> Array:

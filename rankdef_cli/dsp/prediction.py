@@ -11,9 +11,10 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.dsp.linalg import regression, wide_gram
+from rankdef_cli.dsp.linalg import as_real, real_form, regression, wide_gram
 
 _CACHE_VALUES = 1 << 17  # stacked at a time
+_WORTH_A_REAL_FORM = 24  # frames
 
 
 def fit_predictor(
@@ -59,8 +60,11 @@ def prediction_error(
         known, past = past, np.zeros((bins, needed, mics), spectra.dtype)
         past[:, max(-first, 0) :][:, : known.shape[1]] = known
     # Frames `taps` apart have pasts that do not overlap, so each such set is one plain matrix.
-    across, frame, item = past.strides
-    pasts = as_strided(past, (bins, sets, rounds, taps * mics), (across, frame, taps * frame, item))
-    predicted = np.empty((bins, rounds, sets, mics), spectra.dtype)
-    np.matmul(pasts, predictor[:, None], out=predicted.swapaxes(1, 2))
-    return np.subtract(spectra[:, start:], predicted.reshape(bins, -1, mics)[:, :count], out=out)
+    if count >= _WORTH_A_REAL_FORM:
+        past, predictor = as_real(past), real_form(predictor, spectra.dtype)
+    (across, frame, item), (inputs, outputs) = past.strides, predictor.shape[1:]
+    pasts = as_strided(past, (bins, sets, rounds, inputs), (across, frame, taps * frame, item))
+    products = np.empty((bins, rounds, sets, outputs), past.dtype)
+    np.matmul(pasts, predictor[:, None], out=products.swapaxes(1, 2))
+    predicted = products.view(spectra.dtype).reshape(bins, -1, mics)[:, :count]
+    return np.subtract(spectra[:, start:], predicted, out=out)

@@ -45,7 +45,7 @@ def limit_beam(beam: Array, spectra: Array, array_gain: float) -> None:
 def _at(values: Array, frames: Array) -> Array:
     """Some frames, in rising order, with no copy if they are one run."""
     span = values[:, frames[0] : frames[-1] + 1]
-    return span if span.shape[1] == len(frames) else span.take(frames - frames[0], 1)
+    return span if span.shape[1] == len(frames) else values.take(frames, 1)
 
 
 class Beamformer:
