@@ -35,6 +35,18 @@ def trained_weights(path: Path = WEIGHTS) -> Mapping[str, Array]:
         return {name: stored[name].astype(np.float32) for name in stored}
 
 
+def _bands_net(weights: Mapping[str, Array]) -> list[tuple[Array, Array]]:
+    """The hidden layers' weights and thresholds, and the last one's weight and bias.
+
+    max(x + b, 0) is max(x, -b) + b, so each bias is handed on to the next layer.
+    """
+    first = weights["local_bias"].T.copy()
+    second = weights["middle.weight"] @ first + weights["middle.bias"][:, None]
+    third = weights["last.weight"] @ second + weights["last.bias"][:, None]
+    names = "local", "middle", "last"
+    return list(zip((weights[f"{x}.weight"] for x in names), (-first, -second, third), strict=True))
+
+
 def normalised(x: Array) -> Array:
     result: Array = x / np.sqrt(np.vecdot(x, x)[:, None] / x.shape[1] + 1e-5)
     return result
@@ -51,6 +63,7 @@ class Network:
     def __init__(self, stft: Stft, *, causal: bool = False) -> None:
         self._grid, self._causal = grid_for(stft), causal
         self._weights, self._past = trained_weights(), Past()
+        self._bands_net = _bands_net(self._weights)
 
     def __call__(self, sound: Array, clues: Sequence[Array] = ()) -> tuple[Array, Array]:
         """Each cell's mask, and the probability of a voice in each frame.
@@ -100,13 +113,18 @@ class Network:
         taps = self._weights[f"{name}.taps"]
         padded = self._past.before(name, normalised(x), (len(taps) - 1 - ahead) * dilation)
         if ahead:
-            padded = np.pad(padded, ((0, ahead * dilation), (0, 0)))
-        mixed = taps[0] * padded[: len(x)]
-        for number in range(1, len(taps)):
-            mixed += taps[number] * padded[number * dilation :][: len(x)]
-        both, width = self._linear(f"{name}.up", mixed), x.shape[1]
-        gated = both[:, :width] * np.maximum(both[:, width:], 0)
-        result: Array = x + gated @ self._weights[f"{name}.down.weight"].T
+            padded = np.vstack([padded, np.zeros((ahead * dilation, x.shape[1]), x.dtype)])
+        strides = dilation * padded.strides[0], *padded.strides
+        steps = np.ndarray((len(taps), *x.shape), padded.dtype, padded, 0, strides)
+        mixed, width = np.einsum("tsc,tc->sc", steps, taps), x.shape[1]
+        up, bias = (self._weights[f"{name}.up.{part}"] for part in ("weight", "bias"))
+        values, gates = mixed @ up[:width].T, mixed @ up[width:].T
+        values += bias[:width]
+        np.maximum(gates, -bias[width:], out=gates)
+        gates += bias[width:]
+        values *= gates
+        result: Array = values @ self._weights[f"{name}.down.weight"].T
+        result += x
         return result
 
     def _trunk(self, features: Array) -> tuple[Array, Array]:
@@ -122,13 +140,15 @@ class Network:
 
     def _lines(self, features: Array, hints: Array) -> Array:
         """Each band's offset, and its slope for each cell feature. (2 + CLUES, steps, BANDS)"""
-        weights, seen = self._weights, np.concatenate([features, hints.transpose(2, 0, 1)])
-        near = np.zeros((3, *seen.shape), np.float32)
-        near[0, ..., 1:], near[1], near[2, ..., :-1] = seen[..., :-1], seen, seen[..., 1:]
-        x = weights["local.weight"] @ near.reshape(3 * len(seen), -1)
-        x = np.maximum(x.reshape(len(x), -1, BANDS) + weights["local_bias"].T[:, None].copy(), 0)
-        x = weights["middle.weight"] @ x.reshape(len(x), -1) + weights["middle.bias"][:, None]
-        x = weights["last.weight"] @ np.maximum(x, 0, out=x) + weights["last.bias"][:, None]
-        lines: Array = x.reshape(len(x), -1, BANDS)
+        near = np.zeros((len(hints), 3, len(features) + hints.shape[2], BANDS), np.float32)
+        seen = near[:, 1]
+        seen[:, : len(features)], seen[:, len(features) :] = features.swapaxes(0, 1), hints.mT
+        near[:, 0, :, 1:], near[:, 2, :, :-1] = seen[..., :-1], seen[..., 1:]
+        x = near.reshape(len(near), -1, BANDS)
+        *hidden, (last, bias) = self._bands_net
+        for weight, threshold in hidden:
+            x = weight @ x
+            np.maximum(x, threshold, out=x)
+        lines: Array = (last @ x + bias).swapaxes(0, 1)
         lines[0] += hints[..., 0]
         return lines
