@@ -10,9 +10,10 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import pairwise
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -48,12 +49,23 @@ def _work_off(jobs: deque[tuple[int, Callable[[], T]]]) -> dict[int, T]:
         results[number] = job()
 
 
+def _fulfil(future: Future[T], work: Callable[[], T]) -> None:
+    if future.set_running_or_notify_cancel():
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+            raise
+
+
 @dataclass(frozen=True)
 class Workers:
     """The caller's own thread, and a pool of `helpers` more."""
 
     pool: ThreadPoolExecutor | None = None
     helpers: int = 0
+    # While the caller waits for a helper, the queue through which it is given some of the work.
+    _idle: list[SimpleQueue[Callable[[], None]]] = field(default_factory=list)
 
     @classmethod
     def start(cls, threads: int | None) -> "Workers":
@@ -69,6 +81,9 @@ class Workers:
         jobs: deque[tuple[int, Callable[[], T]]] = deque(enumerate(partial(work, x) for x in items))
         count = min(self.helpers, len(items) - 1)
         shares = [self.pool.submit(_work_off, jobs) for _ in range(count) if self.pool]
+        for offers in self._idle[:count]:
+            shares.append(Future())
+            offers.put(partial(_fulfil, shares[-1], partial(_work_off, jobs)))
         try:
             results = _work_off(jobs)
         finally:
@@ -84,6 +99,18 @@ class Workers:
         future = self.pool.submit(one_blas_thread()(work), *arguments)
         future.add_done_callback(lambda _: one_blas_thread.release())
         return future
+
+    def result(self, future: Future[T]) -> T:
+        """Of what was submitted. The caller takes a share of its work rather than wait."""
+        offers = SimpleQueue[Callable[[], None]]()
+        future.add_done_callback(lambda _: offers.put(lambda: None))
+        self._idle.append(offers)
+        try:
+            while not future.done():
+                offers.get()()
+        finally:
+            self._idle.clear()
+        return future.result()
 
     def close(self) -> None:
         if self.pool:

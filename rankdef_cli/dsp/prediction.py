@@ -43,28 +43,36 @@ def fit_predictor(
 
 
 def prediction_error(
-    spectra: Array, predictor: Array, *, delay: int, start: int, out: Array | None = None
+    spectra: Array,
+    predictor: Array,
+    *,
+    delay: int,
+    start: int,
+    step: int = 1,
+    out: Array | None = None,
 ) -> Array:
-    """d for the frames from `start` on. A past that `spectra` does not hold counts as silence.
+    """d for every `step`th frame from `start` on. A past that `spectra` lacks counts as silence.
 
-    predictor: (bins, taps * mics, mics). Returns (bins, frames - start, mics).
+    predictor: (bins, taps * mics, mics). Returns (bins, those frames, mics).
     """
-    bins, count, mics = spectra[:, start:].shape
+    bins, count, mics = (heard := spectra[:, start::step]).shape
     taps = predictor.shape[1] // mics
     if not taps:
-        return np.positive(spectra[:, start:], out=out)
-    rounds, sets, first = -(-count // taps), min(taps, count), start - delay - taps + 1
-    needed = rounds * taps + sets - 1
+        return np.positive(heard, out=out)
+    # Frames at least `taps` apart have pasts that do not overlap, so each such set is one matrix.
+    sets, first = min(-(-taps // step), count), start - delay - taps + 1
+    rounds = -(-count // sets)
+    needed = (rounds * sets - 1) * step + taps
     past = spectra[:, max(first, 0) : max(first + needed, 0)]
     if past.shape[1] < needed or past.strides[1:] != (mics * past.itemsize, past.itemsize):
         known, past = past, np.zeros((bins, needed, mics), spectra.dtype)
         past[:, max(-first, 0) :][:, : known.shape[1]] = known
-    # Frames `taps` apart have pasts that do not overlap, so each such set is one plain matrix.
     if count >= _WORTH_A_REAL_FORM:
         past, predictor = as_real(past), real_form(predictor, spectra.dtype)
     (across, frame, item), (inputs, outputs) = past.strides, predictor.shape[1:]
-    pasts = as_strided(past, (bins, sets, rounds, inputs), (across, frame, taps * frame, item))
+    strides = across, step * frame, max(sets * step, taps) * frame, item
+    pasts = as_strided(past, (bins, sets, rounds, inputs), strides)
     products = np.empty((bins, rounds, sets, outputs), past.dtype)
     np.matmul(pasts, predictor[:, None], out=products.swapaxes(1, 2))
     predicted = products.view(spectra.dtype).reshape(bins, -1, mics)[:, :count]
-    return np.subtract(spectra[:, start:], predicted, out=out)
+    return np.subtract(heard, predicted, out=out)

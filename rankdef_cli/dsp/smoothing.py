@@ -70,6 +70,15 @@ def blur(values: Array) -> Array:
     return result / 4
 
 
+def filled_in(values: Array, step: int, count: int) -> Array:
+    """`count` frames, of which the last axis holds every `step`th, by linear interpolation."""
+    if step == 1:
+        return values
+    slopes = np.diff(values, append=values[..., -1:]) / step
+    filled = np.stack([values + part * slopes for part in range(step)], -1)
+    return filled.reshape(*values.shape[:-1], -1)[..., :count]
+
+
 def runs(labels: Array) -> list[tuple[int, int]]:
     """The start and stop of each run of equal `labels`."""
     return list(pairwise([0, *(1 + np.flatnonzero(np.diff(labels))).tolist(), len(labels)]))

@@ -154,7 +154,7 @@ class Engine:
         self._buffer.ended, self.findings.samples = True, self._buffer.length
         check_length(self._buffer.length, self._plan)
         yield from map(self.finisher.process, self._advance())
-        yield from map(self.finisher.process, self._behind.result() if self._behind else ())
+        yield from map(self.finisher.process, self._caught_up())
         self._diariser.describe(self.findings, self._notes.warn)
         self._notes.finish()
         if not self.findings.used:
@@ -181,12 +181,18 @@ class Engine:
             return
         with one_blas_thread():
             for stretch in self._schedule.due():
-                ready, self._behind = self._behind.result() if self._behind else [], None
+                ready = self._caught_up()
                 if self._overlaps and not self._buffer.ended:
                     self._behind = self._workers.submit(list, self._filtered(stretch))
                 yield from ready
                 yield from () if self._behind else self._filtered(stretch)
                 del stretch  # it holds a window, which must go before the next is made
+
+    def _caught_up(self) -> list[Array]:
+        """The samples of the Stretch that a helper has in hand."""
+        behind, self._behind = self._behind, None
+        with one_blas_thread():
+            return self._workers.result(behind) if behind else []
 
     def _filtered(self, stretch: Stretch) -> Iterator[Array]:
         stft, kept, start = self._plan.stft, list[Array](), 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, covariance, energy, loaded, matvec, power, raised
-from rankdef_cli.dsp.smoothing import runs
+from rankdef_cli.dsp.smoothing import filled_in, runs
 from rankdef_cli.model.activity import centred, turn_holders
 from rankdef_cli.model.model import Model, Predictor, Predictors
 from rankdef_cli.model.passes import Task, passes
@@ -41,7 +41,7 @@ _ROUGH_STEERING = 3.0  # seconds that are enough for a noise, and for a talker i
 _NO_PAST_LOADING = 1e-3
 _UNHEARD = 0.03  # the weight in Γ of noises that the pauses lack, for their reverberation
 _BETWEEN = 0.5  # the weight in Γ of a cell of noise alone that lies in no pause
-_UNMASKED = 0.03  # the weight in a steering vector of a cell that the network takes for noise
+_UNMASKED = 0.03  # the weight in λ and in a steering vector of a cell that the network takes for noise
 # A live stream's seconds, and the Wiener gain's floor: so short a window may have no true pause.
 _GENTLE = ((0.25, 3.0), (0.5, 0.0))
 _TOLERANCE = 3e-3  # the loading of Γ, as a share of the noise that it is in doubt about
@@ -72,37 +72,37 @@ class _Band(NamedTuple):
 
 
 def fit_model(
-    window: Window,
-    mixture: Mixture,
-    settings: Settings,
-    workers: Workers,
-    inherited: Predictors,
-    age: int,
+    window: Window, mixture: Mixture, settings: Settings, workers: Workers, inherited: Predictors
 ) -> Fit:
-    """`inherited` are the predictors of an earlier Model, which `age` Models have handed on."""
+    """`inherited` are the predictors of an earlier Model."""
     stft, (bins, count, mics) = window.stft, window.spectra.shape
     activity, talkers = mixture.activity, mixture.talkers
     closeness, settings = _caution(window, mixture, settings)
     past = reach(stft, mics, settings)
-    pauses = window.predictable(mixture.pauses, past)
-    quiet = window.predictable_weights(mixture.quiet, past)
-    predictable = window.whole_past(past) & ~window.held
     beliefs = mixture.beliefs[talkers, None] + 1e-6
     holders = turn_holders(activity[talkers] * beliefs, centred(stft))
+    unwanted = mixture.shut_out or window.has_given_voice  # which a mask would keep
+    voices = None if unwanted else window.voices
+    inherited = inherited if voices else {}  # their one round needs the mask for its λ
     tasks = [
         task._replace(bins=band)
-        for task in passes(window, mixture, holders, closeness, settings, inherited, age)
+        for task in passes(window, mixture, holders, closeness, settings, inherited)
         for band in bands_of(task.bins, count * mics)
     ]
 
-    unwanted = mixture.shut_out or window.has_given_voice  # which a mask would keep
+    # Only the predictors are fitted to every frame.
+    step = window.stride
+    sparse, activity, absence = window.every(step), activity[:, ::step], mixture.absence[::step]
+    quiet = window.predictable_weights(mixture.quiet, past)[::step]
+    pauses = (paused := window.predictable(mixture.pauses, past))[::step]
+    predictable = (window.whole_past(past) & ~window.held)[::step]
     # How far each place is a noise that is silent in the pauses, and so missing from them.
     unheard = (1 - activity[:, pauses].mean(1) / (activity.mean(1) + TINY)).clip(0)
     unheard[talkers] = 0
     pick = thinned if window.by_geometry else frame_weights
-    few = [pick(one, _ROUGH_STEERING, stft) for one in activity]
+    few = [pick(one, _ROUGH_STEERING, sparse.stft) for one in activity]
     many = [
-        pick(one, settings.fit_seconds, stft) if place in talkers else few[place]
+        pick(one, settings.fit_seconds, sparse.stft) if place in talkers else few[place]
         for place, one in enumerate(activity)
     ]
 
@@ -110,28 +110,31 @@ def fit_model(
         band, rounds = task.bins, task.rounds
         spectra, steering = window.spectra[band], np.zeros(0)
         predictors = {place: one.of(band) for place, one in task.inherited.items()}
-        mask = window.voices.cells[band] if window.voices and not unwanted else None
+        mask = voices.cells[band] if voices else None
         presence = (
-            presence_by_level(spectra, pauses, window)
+            presence_by_level(spectra, paused, window)
             if mask is None
             else first_presence(spectra, mask, window.given)
         )
+        variance = presence.variance
         # By its power alone, a noise that starts later would pass for speech.
-        presence = replace(presence, absence=np.maximum(presence.absence, mixture.absence**2))
+        absent = np.maximum(presence.absence[:, ::step], absence**2)
+        if mask is not None:
+            variance, mask = variance * (mask * mask + _UNMASKED), mask[:, ::step]
         for number, fits in enumerate(rounds, 1):
             for place, (frames, taps) in fits.items():
                 predictors[place] = learn_predictor(
-                    spectra, presence.variance, frames, taps[band], closeness, stft
+                    spectra, variance, frames, taps[band], closeness, stft
                 )
-            error = turn_errors(spectra, predictors, holders, Workers())
+            error = turn_errors(spectra, predictors, holders, Workers(), step)
             if mask is None or number < len(rounds):
-                white = whiten(error, quiet, presence.absence, settings.loading)
+                white = whiten(error, quiet, absent, settings.loading)
             else:  # noise between a voice's harmonics and syllables shows what the pauses missed
                 between = raised(1 - mask, 16) * (_BETWEEN * predictable).astype(np.float32)
-                noise = covariance(error, presence.absence * np.maximum(quiet, between))
+                noise = covariance(error, absent * np.maximum(quiet, between))
                 white = whiten_by(error, noise, settings.loading)
             if number in (1, len(rounds)):
-                direct = steering_weights(white, stft) * (1 if mask is None else mask + _UNMASKED)
+                direct = steering_weights(white, sparse.stft) * (1 if mask is None else mask + _UNMASKED)
             if number == 1:
                 guess = first_shares(activity, len(error))
                 steering, _ = fit_steering(error, white, guess, few, direct)
@@ -140,7 +143,8 @@ def fit_model(
                 steering, _ = fit_steering(error, white, shares, few, direct)
             if number < len(rounds):
                 believed = shares[talkers] * beliefs[:, None]
-                presence = find_presence(white, beams[talkers], believed, pauses, window)
+                presence = find_presence(white, beams[talkers], believed, pauses, sparse)
+                variance, absent = filled_in(presence.variance, step, count), presence.absence
         steering, speech_power = fit_steering(error, white, shares, many, direct)
         directional = np.zeros_like(white.noise_covariance)
         if unheard.any():

@@ -42,9 +42,13 @@ class Predictor:
         taps = self.taps[bins]
         return Predictor(self.coefficients[bins, order - taps.max() * mics :], taps, self.delay)
 
-    def error(self, spectra: Array, start: int = 0, out: Array | None = None) -> Array:
-        """What is left of the frames from `start` on."""
-        return prediction_error(spectra, self.coefficients, delay=self.delay, start=start, out=out)
+    def error(
+        self, spectra: Array, start: int = 0, out: Array | None = None, step: int = 1
+    ) -> Array:
+        """What is left of every `step`th frame from `start` on."""
+        return prediction_error(
+            spectra, self.coefficients, delay=self.delay, start=start, step=step, out=out
+        )
 
 
 Predictors = dict[int | None, Predictor]  # by the place whose turns each is for, or None for all

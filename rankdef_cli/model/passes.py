@@ -1,6 +1,5 @@
 """Which predictors are fitted in each round of learning, in which bins, and to which frames."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.model.model import Predictors
 from rankdef_cli.model.pauses import training_frames
-from rankdef_cli.model.predictor import reach, tap_counts
+from rankdef_cli.model.predictor import reach, staleness, tap_counts
 from rankdef_cli.model.search import Mixture
 from rankdef_cli.model.window import Window
 from rankdef_cli.settings import Settings
@@ -16,10 +15,10 @@ from rankdef_cli.settings import Settings
 _OWN_PREDICTOR = 2.0  # seconds of turns that earn a place one...
 _ALONE = 0.85  # ...unless one place has this share of them all
 _PLENTY = 10  # frames for each input of the predictor, past which early rounds fit to every other
-# Hz. Above the first, places' own predictors gain little from a better start, or from being fitted
-# anew. The others part the bins up there into three bands of like cost.
-_BANDS = (1500.0, 2600.0, 4400.0)
+_LOW = 1500.0  # Hz, above which places' own predictors gain little from a better start
 _FITS = 5  # of places' own predictors, in each of those bins: the more places, the less each learns
+from rankdef_cli.x import X
+_STALE = X("STALE", 0.25)  # nats, which is about 1 dB of what an inherited predictor leaves
 
 # A round's predictors, by the place whose turns each is for, or None for all: its frames and taps.
 Round = dict[int | None, tuple[Array, Array]]
@@ -38,12 +37,10 @@ def passes(
     closeness: float,
     settings: Settings,
     inherited: Predictors,
-    age: int,
 ) -> list[Task]:
     """One predictor serves everybody, then long turns get their own.
 
-    With `inherited` predictors, only the low bins and one of the higher bands are fitted anew.
-    The Model's `age` picks each of those in turn.
+    With `inherited` predictors there is one round, for those that no longer serve.
     """
     stft, (bins, _, mics) = window.stft, window.spectra.shape
     whole = window.whole_past(past := reach(stft, mics, settings)) & ~window.held
@@ -58,27 +55,30 @@ def passes(
         frames = training_frames(mixture.levels, usable, window.given, settings.fit_seconds, stft)
         taps = tap_counts(stft, mics, len(frames), share, closeness, settings)
         plenty = left and len(frames) > _PLENTY * taps.max() * mics
+        if plenty and window.stride > 1:  # only these have a λ of their own
+            return frames[frames % window.stride == 0], taps
         return frames[left % 2 :: 2] if plenty else frames, taps
 
     lefts = range(settings.passes - 1, -1, -1)
-    lower: list[Round] = [{None: fit(whole, left)} for left in lefts]
-    higher = lower
-    if own:
-        theirs: list[Round] = [
-            {place: fit(whole & ((holders == place) | window.given), left) for place in own}
-            for left in lefts
-            if 2 * left < settings.passes
-        ]
-        lower, higher = [lower[0], *theirs], [lower[0], *theirs[-max(_FITS // len(own), 1) :]]
-    edges = np.searchsorted(stft.frequencies, (0, *_BANDS, np.inf)).tolist()
-    low, *others = (slice(start, stop) for start, stop in pairwise(edges) if start < stop)
-    # Only a live stream, whose next Model comes soon, leaves a newcomer another's predictor.
-    if not (past and inherited and (settings.live or (own and set(own) <= inherited.keys()))):
-        if not own:
-            return [Task(slice(0, bins), {}, lower)]
-        return [Task(low, {}, lower), Task(slice(low.stop, bins), {}, higher)]
-    kept = {place: inherited.get(place, inherited[None]) for place in (None, *own)}
-    kept = kept if own else {None: inherited.get(0, inherited[None])}
-    due = others[age % len(others)]
-    rest = [Task(x, {}, higher) if x == due else Task(x, kept, [{}]) for x in others]
-    return [Task(low, {}, lower), *rest]
+    shared: list[Round] = [{None: fit(whole, left)} for left in lefts]
+    theirs: list[Round] = [
+        {place: fit(whole & ((holders == place) | window.given), left) for place in own}
+        for left in lefts
+        if 2 * left < settings.passes
+    ]
+    if past and inherited and (own or settings.live):
+        kept = {place: inherited.get(place, inherited[None]) for place in (None, *own)}
+        kept = kept if own else {None: inherited.get(0, inherited[None])}
+        stale = {
+            place: (frames, taps)
+            for place, (frames, taps) in (theirs if own else shared)[-1].items()
+            if staleness(kept[place], window.spectra, frames, taps, closeness, stft) > _STALE
+        }
+        return [Task(slice(0, bins), kept, [stale])]
+    if not own:
+        return [Task(slice(0, bins), {}, shared)]
+    edge, fewer = int(np.searchsorted(stft.frequencies, _LOW)), max(_FITS // len(own), 1)
+    return [
+        Task(slice(0, edge), {}, [shared[0], *theirs]),
+        Task(slice(edge, bins), {}, [shared[0], *theirs[-fewer:]]),
+    ]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.dsp.linalg import TINY
+from rankdef_cli.dsp.linalg import TINY, energy
 from rankdef_cli.dsp.prediction import fit_predictor
 from rankdef_cli.dsp.smoothing import blur, runs
 from rankdef_cli.dsp.stft import Stft
@@ -17,6 +17,7 @@ _FRAMES_AN_INPUT = 5  # with fewer, the predictor fits the speech itself
 # The share of the taps by frequency in Hz: higher up, rooms decay faster and speech is weaker.
 _TAPER = ([2800, 5600, 8000, 10000, 16000], [1, 0.5, 0.4, 0.2, 0])
 _MOMENTS = 1 << 17  # of the bins that are fitted together
+_TRIED = np.linspace(300, 2500, 8)  # Hz
 _CHANCE = 1.85  # the log gain of a fit to noise, over its inputs per frame; measured on white noise
 # For a distant talker and for a close one, whose own vowels are easier to predict than their faint
 # echo: the fit is then shorter, stiffer, left more to the pauses, and not subtracted in full.
@@ -36,13 +37,13 @@ def _delay(stft: Stft) -> int:
     return -(-stft.size // (2 * stft.hop))
 
 
-def _longest(mics: int, settings: Settings) -> int:
+def most_taps(mics: int, settings: Settings) -> int:
     return min(_MOST_TAPS, _MOST_INPUTS // mics) if settings.taps is None else settings.taps
 
 
 def reach(stft: Stft, mics: int, settings: Settings) -> int:
     """How many frames back a predictor can look."""
-    taps = _longest(mics, settings)
+    taps = most_taps(mics, settings)
     return taps + _delay(stft) - 1 if taps else 0
 
 
@@ -51,7 +52,7 @@ def tap_counts(
 ) -> Array:
     """For each bin, `share` of the taps that this many frames can support."""
     independent = frames * min(1, 4 * stft.hop / stft.size)
-    most = min(_longest(mics, settings), independent // (_FRAMES_AN_INPUT * mics))
+    most = min(most_taps(mics, settings), independent // (_FRAMES_AN_INPUT * mics))
     taper = np.interp(stft.frequencies, *_TAPER)
     return np.asarray(np.round(most * share * _between(_LENGTH, closeness) * taper), int)
 
@@ -90,18 +91,42 @@ def learn_predictor(
     return Predictor(coefficients, taps, _delay(stft))
 
 
-def turn_errors(spectra: Array, predictors: Predictors, holders: Array, workers: Workers) -> Array:
-    """What is left of the last frames, each by the predictor of its turn's holder or of None."""
-    (bins, count, mics), start = spectra.shape, spectra.shape[1] - len(holders)
+def staleness(
+    known: Predictor, spectra: Array, frames: Array, taps: Array, closeness: float, stft: Stft
+) -> float:
+    """The log of the factor by which a new fit would lower what is left, beyond chance.
+
+    It is tried in a few bins.
+    """
+    some = np.searchsorted(stft.frequencies[:-1], _TRIED)
+    spectra, taps = spectra[some], taps[some]
+    if not len(frames) or not taps.any():
+        return 0.0
+    old = energy(known.of(some).error(spectra)) + TINY
+    new = energy(learn_predictor(spectra, old, frames, taps, closeness, stft).error(spectra)) + TINY
+    return float(np.log(old / new)[:, frames].mean() - taps.mean() * spectra.shape[2] / len(frames))
+
+
+def turn_errors(
+    spectra: Array, predictors: Predictors, holders: Array, workers: Workers, step: int = 1
+) -> Array:
+    """What is left of the last frames, each by the predictor of its turn's holder or of None.
+
+    Only every `step`th of them is given.
+    """
+    bins, count, mics = spectra.shape
+    start = count - len(holders)
     if not any(one.coefficients.size for one in predictors.values()):
-        return spectra[:, start:]
+        return spectra[:, start::step]
+    holders = holders[::step]
     turns = runs(holders) if len(predictors) > 1 else [(0, len(holders))]
-    error = np.empty((bins, count - start, mics), spectra.dtype)
+    error = np.empty((bins, len(holders), mics), spectra.dtype)
 
     def in_band(band: slice) -> None:
         for low, high in turns:
             predictor = predictors.get(holders[low], predictors[None]).of(band)
-            predictor.error(spectra[band, : start + high], start + low, error[band, low:high])
+            so_far = spectra[band, : start + high * step]
+            predictor.error(so_far, start + low * step, error[band, low:high], step)
 
     workers.split(in_band, bins, error[0].size)
     return error

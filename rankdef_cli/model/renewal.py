@@ -32,7 +32,6 @@ class Learned:
     origin: Mixture  # of the window that it was fitted to
     heard: Mixture  # of the present window; the places of `origin` come first
     frames: int  # with sound, in that first window
-    age: int  # how many Models in a row have inherited predictors
 
     @property
     def is_new(self) -> bool:
@@ -72,13 +71,11 @@ def learn(
         heard = replace(previous.origin, activity=silence, quiet=window.given)
         return replace(previous, heard=heard)
     search, reused = Search(window, locator, settings, workers), None
-    holds = complete = False  # whether the last Model is good for its own places, and lacks none
+    holds = False  # whether the last Model is good for its own places
     if previous and previous.frames > stft.frames_in(TO_INHERIT * settings.live):
         reused = replace(previous, heard=search.follow(previous.origin))
         holds = not _is_outgrown(reused, frames) and search.staleness(previous.origin) < _STALE
-        complete = holds and not _lacks_a_place(reused)
-        # A live Model that may be kept for long first has every band fitted anew.
-        if complete and not (settings.live and reused.age):
+        if holds and not _lacks_a_place(reused):
             return reused
     mixture = search.afresh(followed=holds)
     del search  # and its spectra
@@ -86,12 +83,12 @@ def learn(
         return reused
     if reused and mixture.missed_doa and reused.origin.aimed:
         return reused
-    inherited, age = {}, 0
-    if reused and not complete and (holds or settings.live):
+    inherited: Predictors = {}
+    if reused and (holds or settings.live):
         settings = replace(settings, passes=min(settings.passes, _RENEWAL_PASSES))
-        inherited, age = inheritance(reused, mixture), reused.age + 1
-    fit = fit_model(window, mixture, settings, workers, inherited, age)
-    return Learned(fit, window.channels, mixture, mixture, frames, age)
+        inherited = inheritance(reused, mixture)
+    fit = fit_model(window, mixture, settings, workers, inherited)
+    return Learned(fit, window.channels, mixture, mixture, frames)
 
 
 def inheritance(learned: Learned, fresh: Mixture) -> Predictors:

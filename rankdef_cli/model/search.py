@@ -8,6 +8,7 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, adjoint, covariance, energy, loaded, matvec
 from rankdef_cli.dsp.mixture import beam_powers, diffuse_log_likelihood
+from rankdef_cli.dsp.smoothing import filled_in
 from rankdef_cli.model.beliefs import Heard, talker_beliefs
 from rankdef_cli.model.geometry import Locator
 from rankdef_cli.model.model import Predictor
@@ -20,7 +21,7 @@ from rankdef_cli.model.places import (
     fit_places,
     held_out,
 )
-from rankdef_cli.model.predictor import learn_predictor, reach, tap_counts
+from rankdef_cli.model.predictor import learn_predictor, most_taps, reach, tap_counts
 from rankdef_cli.model.rounds import (
     Presence,
     cell_shares,
@@ -88,8 +89,12 @@ class Search:
     def __init__(
         self, window: Window, locator: Locator | None, settings: Settings, workers: Workers
     ) -> None:
+        self._whole, self._step = window, window.stride
         if not window.by_geometry:
             settings = replace(settings, loading=max(settings.loading, _LOADING))
+        if self._step > 1:
+            taps = -(-most_taps(len(window.sample(1)[1]), settings) // self._step)
+            window, settings = window.every(self._step), replace(settings, taps=taps)
         self._window, self._locator, self._settings = window, locator, settings
         self._workers, stft = workers, window.stft
         self._bins, self._rows, self._spectra = window.sample(_BINS[settings.passes > 2])
@@ -107,12 +112,12 @@ class Search:
         self._followed: _Guess | None = None
 
     def follow(self, known: Mixture) -> Mixture:
-        """Two rounds in which the `known` places stay as they are, and new ones follow them.
+        """A round in which the `known` places stay as they are, and new ones follow them.
 
-        They take nothing else from that Mixture, whose predictor and Γ would hide a faint newcomer.
+        It takes nothing else from that Mixture, whose predictor and Γ would hide a faint newcomer.
         """
-        self._followed = self._round(self._first, known.steering)[0]
-        return self._round(self._followed, known.steering)[1]
+        self._followed, mixture = self._round(self._first, known.steering)
+        return self._in_every_frame(mixture)
 
     def staleness(self, known: Mixture) -> float:
         """By how much a new Γ raises the log likelihood of held-out pauses over the `known` one."""
@@ -138,14 +143,24 @@ class Search:
     def afresh(self, *, followed: bool = False) -> Mixture:
         """If it has `followed` places that still serve, that stands in for the first round."""
         if followed and self._followed:
-            return self._round(self._followed)[1]
+            return self._in_every_frame(self._round(self._followed)[1])
         guess, mixture = self._round(self._first)
         for _ in range(min(_ROUNDS, self._settings.passes) - 1):
             guess, mixture = self._round(guess)
         # Babble fills every place that there is, and takes longer to tell from the talkers.
         if self._settings.passes > _ROUNDS and len(mixture.beliefs) >= MOST_PLACES - 1:
             mixture = self._round(guess)[1]
-        return mixture
+        return self._in_every_frame(mixture)
+
+    def _in_every_frame(self, mixture: Mixture) -> Mixture:
+        sound = self._whole.sound
+        activity, quiet, absence, levels = (
+            filled_in(values, self._step, len(sound))
+            for values in (mixture.activity, mixture.quiet, mixture.absence, mixture.levels)
+        )
+        return replace(
+            mixture, activity=activity * sound, quiet=quiet * sound, absence=absence, levels=levels
+        )
 
     def _first_guess(self) -> _Guess:
         window, spectra, stft = self._window, self._spectra, self._window.stft

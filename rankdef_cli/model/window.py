@@ -21,6 +21,7 @@ _HELD = 0.3  # seconds; no spoken vowel keeps its pitch for so long
 _HARMONICS = (100.0, 1500.0)  # Hz
 _SAME_NOTE = 0.65  # the cosine between two spectra
 _BINS, _MICS = 32, 8
+_PLENTY = 12500  # frames times microphones
 
 
 class Voices(NamedTuple):
@@ -107,6 +108,30 @@ class Window:
     def untold(self) -> "Window":
         """As if no noise had been given."""
         return replace(self, sound=self.own, given=np.zeros_like(self.given))
+
+    @property
+    def stride(self) -> int:
+        """The step between the frames that are enough to learn from. They overlap by half."""
+        count, mics = self.spectra.shape[1:]
+        if self.by_geometry or count * min(mics, _MICS) < _PLENTY:
+            return 1
+        return max(self.stft.size // (2 * self.stft.hop), 1)
+
+    def every(self, step: int) -> "Window":
+        """Only some of its frames, as an STFT with a longer hop would give them."""
+        if step == 1:
+            return self
+        some = slice(None, None, step)
+        return replace(
+            self,
+            spectra=self.spectra[:, some],
+            treble=self.treble[:, some],
+            stft=replace(self.stft, hop=self.stft.hop * step),
+            start=-(-self.start // step),
+            sound=self.sound[some],
+            given=self.given[some],
+            voices=self.voices and self.voices.during(some),
+        )
 
     def sample(self, most_bins: int = _BINS) -> tuple[Array, Array, Array]:
         """A few bins and microphones, which are enough to tell who is heard, and their spectra."""
