@@ -13,7 +13,7 @@ arrays to reuse it, which rounds differently, and a pipe's small blocks would no
 bytes.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -45,22 +45,14 @@ class Estimates:
         values: list[Any] = [None if x[0] is None else np.concatenate(x) for x in columns]
         return cls(*values)
 
-    @classmethod
-    def mixed(cls, parts: Iterable[tuple["Estimates", Array, Array]], count: int) -> "Estimates":
-        """The sum over `count` frames of parts that each come with their frames and weights."""
-        totals: dict[str, Any] = {}
-        for part, frames, weights in parts:
-            unbroken = runs(frames - np.arange(len(frames)))
-            for name, value in vars(part).items():
-                if value is None:
-                    totals[name] = None
-                    continue
-                if name not in totals:
-                    totals[name] = np.zeros((len(value), count, *value.shape[2:]), value.dtype)
-                weighted = (value.T * weights.T).T
+    def add(self, part: "Estimates", frames: Array, weights: Array) -> None:
+        """In place, a `part` that has only some `frames`, times its `weights` for them."""
+        unbroken = runs(frames - np.arange(len(frames)))
+        for total, values in zip(vars(self).values(), vars(part).values(), strict=True):
+            if total is not None and values is not None:
+                weighted = (values.T * weights.T).T
                 for low, high in unbroken:  # as an index array is slow
-                    totals[name][:, frames[low] : frames[high - 1] + 1] += weighted[:, low:high]
-        return cls(**totals)
+                    total[:, frames[low] : frames[high - 1] + 1] += weighted[:, low:high]
 
 
 class Estimator(Protocol):
@@ -116,22 +108,6 @@ class MaximumLikelihood:
             blocking,
         )
 
-    @classmethod
-    def aimed(cls, aim: Array, response: Array, white: Array) -> "MaximumLikelihood":
-        """With no V, and cheap enough to design for every frame, as it needs no Q.
-
-        `white` is L⁻¹, `aim` is a = L⁻¹g at unit length, and `response`, (bins,), is 1 / |L⁻¹g|.
-        The N rows of (I - a aᴴ) L⁻¹ hold the same power as Q's last N-1.
-        """
-        (bins, mics), real = aim.shape, aim.real.dtype
-        along = aim.conj()[:, None] @ white
-        rotation = np.hstack([along * response[:, None, None], white - aim[..., None] * along])
-        shares = np.broadcast_to(
-            np.r_[0, np.full(mics, 1 / (mics - 1))].astype(real), (bins, mics + 1)
-        )
-        none, gain = np.zeros((bins, 0), aim.dtype), power(response) + TINY
-        return cls(rotation, 0 * gain, gain, shares, none != 0, none[..., None], False)
-
     def __call__(
         self, spectra: Array, band: slice, average: Average, with_noise: bool
     ) -> Estimates:
@@ -167,6 +143,22 @@ class MaximumLikelihood:
             )
             matrix = _congruent(self.to_basis[band], excess)
         return Estimates(beam, residual, speech, reverb, matrix)
+
+
+def without_basis(
+    beams: Array, energies: Array, diffuse_gains: Array, weights: Array, mics: int, average: Average
+) -> Estimates:
+    """The sum of K places' estimates for T = 0, with these `weights`. It needs no Q.
+
+    Their MVDR `beams` and `weights` are (K, bins, frames). `energies` is |L⁻¹y|², (bins, frames),
+    and `diffuse_gains` is 1 / |L⁻¹g|², (K, bins, 1). What a beam lacks of the energy is φ_R's.
+    """
+    powers = power(beams)
+    rest = np.maximum(energies - powers / diffuse_gains, np.finfo(powers.dtype).eps * energies)
+    reverb, heard = average(np.stack([rest * (1 / (mics - 1)), powers])) * weights
+    residual = (reverb * diffuse_gains).sum(0)
+    beam = (beams * weights).sum(0)
+    return Estimates(beam, residual + TINY, heard.sum(0) - residual, reverb.sum(0), None)
 
 
 @dataclass(frozen=True)

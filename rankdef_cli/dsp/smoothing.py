@@ -27,13 +27,15 @@ def smooth(values: Array, alpha: float, last: Array | float = 0.0) -> Array:
     """
     rows = values.reshape(-1, values.shape[-1])
     count, decay = rows.shape[1], _decay(alpha, rows.dtype)
-    means = np.empty((len(rows), count + -count % _STEP), rows.dtype)
-    inputs, carried = np.zeros((len(rows), _STEP + 1), rows.dtype), np.ravel(last)
+    means, carried = np.empty_like(rows, order="C"), np.ravel(last)
+    inputs = np.empty((len(rows), min(count, _STEP) + 1), rows.dtype)
     for start in range(0, count, _STEP):
+        size = min(count - start, _STEP)
         inputs[:, 0] = carried * (np.abs(carried) > _NEGLIGIBLE)
-        inputs[:, 1 : 1 + count - start] = rows[:, start : start + _STEP]
-        carried = np.matmul(inputs, decay, out=means[:, start : start + _STEP])[:, -1]
-    return means[:, :count].reshape(values.shape)
+        inputs[:, 1 : 1 + size] = rows[:, start : start + size]
+        own = means[:, start : start + size]
+        carried = np.matmul(inputs[:, : 1 + size], decay[: 1 + size, :size], out=own)[:, -1]
+    return means.reshape(values.shape)
 
 
 def moving_mean(values: Array, width: int, axis: int = -1) -> Array:

@@ -101,10 +101,8 @@ class Engine:
             model, beamformer = block.model, block.beamformer
             # Late reverberation is predicted from earlier frames, and subtracted.
             error = turn_errors(block.spectra, model.predictors, block.holders, workers)
-            # Each cell is shared out among the places that talkers speak from.
-            weights = beamformer.cell_weights(error, block.shares)
-            # Each place has the paper's PSDs and its MVDR beam, which are mixed by those weights.
-            estimates, noise_psd = beamformer(error, weights)
+            # Each cell is shared out among the places, which have the paper's PSDs and MVDR beams.
+            weights, estimates, noise_psd = beamformer(error, block.shares)
             if model.taps or settings.model == "learned":
                 limit_beam(estimates.beam, block.heard, beamformer.array_gain)
             # One gain for each cell takes out what is left beside the speech.

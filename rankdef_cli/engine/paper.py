@@ -143,7 +143,7 @@ class PaperSchedule:
             if earlier := min(frames.start - window.start, window.stft.frames_in(BEHIND)):
                 past = window.spectra[:, window.start : frames.start]
                 error = model.predictor.error(past, past.shape[1] - earlier)
-                beamformer(error, beamformer.cell_weights(error, np.ones((1, earlier))))
+                beamformer(error, np.ones((1, earlier)))
         else:
             beamformer = self._beamformer(window.idle_model())
         steps, self._done = [], span.high

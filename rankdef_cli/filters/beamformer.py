@@ -1,14 +1,21 @@
 """Each place's PSDs and MVDR beam, and their mix in every cell."""
 
-from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.dsp.estimators import Estimates, Estimator, MaximumLikelihood, SingleChannel
+from rankdef_cli.dsp.estimators import (
+    Estimates,
+    Estimator,
+    MaximumLikelihood,
+    SingleChannel,
+    without_basis,
+)
 from rankdef_cli.dsp.least_squares import LeastSquares
 from rankdef_cli.dsp.linalg import TINY, adjoint, energy, matvec, power, transform, whitener
-from rankdef_cli.dsp.mixture import beam_powers, cell_weights
+from rankdef_cli.dsp.mixture import cell_weights
 from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.model.model import Model
 from rankdef_cli.parallel import Workers
@@ -48,6 +55,14 @@ def _at(values: Array, frames: Array) -> Array:
     return span if span.shape[1] == len(frames) else values.take(frames, 1)
 
 
+class Beams(NamedTuple):
+    """Arrays are (bins, frames)."""
+
+    weights: dict[int, Array]  # how much of each cell's output each place gives, if it has a share
+    estimates: Estimates  # the places', mixed by those weights
+    noise_psd: Array  # of their beams in the pauses, mixed alike
+
+
 class Beamformer:
     """For one Model. Each place's last averages are all that carries over between calls."""
 
@@ -55,56 +70,94 @@ class Beamformer:
         """The sound does not need Ψ_v, which `psds` asks for."""
         self.model, self.array_gain = model, model.array_gain
         self._settings, self._workers, self._psds = settings, workers, psds
-        self._estimators = [_design(model, place, settings) for place in range(len(model.steering))]
+        (places, _, mics), own = model.steering.shape, is_least_squares(model, settings)
+        # The other places have no V, and get their estimates from their beams alone.
+        self._estimators = {
+            place: _design(model, place, settings)
+            for place in range(places)
+            if own or mics == 1 or settings.model == "geometry" or model.ranks[place].any()
+        }
         white = whitener(model.coherence)
         aims = matvec(white, model.steering)
-        self._whitener = white.astype(np.complex64)
-        self._aims = aims / np.sqrt(energy(aims))[..., None]
-        weights = matvec(adjoint(white), aims) / energy(aims)[..., None]
+        gains = 1 / energy(aims)[..., None]
+        weights = matvec(adjoint(white), aims) * gains
         noise = np.vecdot(weights, matvec(model.noise_covariance, weights))
         self.noise_psds = noise.real.astype(np.float32)  # of each place's fixed beam in the pauses
-        self._averages: dict[int, Array] = {}
+        self._whitener, self._gains = white.astype(np.complex64), gains.astype(np.float32)
+        self._weights = weights.conj().swapaxes(0, 1).astype(np.complex64)  # (bins, K, N)
+        Beamformer.reset(self)
 
     def reset(self) -> None:
-        self._averages = {}
+        self._averages: dict[int, Array] = {}
+        self._plain_averages = np.zeros((2, *self.noise_psds.shape), np.float32)
 
-    def cell_weights(self, error: Array, shares: Array) -> dict[int, Array]:
-        """How much of each cell's output each place gives, if it has some of the `shares`."""
+    def __call__(self, error: Array, shares: Array) -> Beams:
+        """`shares` are each place's of each frame."""
         places = np.flatnonzero(shares.any(1)).tolist()
-        if len(places) == 1:
-            return {places[0]: np.broadcast_to(np.float32(1), error.shape[:2])}
 
-        def in_band(band: slice) -> Array:
-            whitened = transform(self._whitener[band], error[band])
-            beams = beam_powers(whitened, self._aims[places, band])
-            return cell_weights(beams, energy(whitened), shares[places])
+        def in_band(band: slice) -> tuple[Array, Estimates, dict[int, Array]]:
+            some, lasts = error[band], dict[int, Array]()
+            weights = np.broadcast_to(np.float32(1), (1, *some.shape[:2]))
+            if len(places) == 1 and places[0] in self._estimators:
+                return weights, self._estimate(places[0], some, band, lasts), lasts
+            energies = energy(transform(self._whitener[band], some))
+            beams = transform(self._weights[band, places], some).transpose(2, 0, 1).copy()
+            if len(places) > 1:
+                whitened = power(beams) / self._gains[places, band]
+                weights = cell_weights(whitened, energies, shares[places])
+            return weights, self._mixed(some, band, places, beams, energies, weights, lasts), lasts
 
-        weights = np.hstack(self._workers.split(in_band, len(error), error[0].size))
-        return dict(zip(places, weights, strict=True))
+        weights, parts, lasts = zip(
+            *self._workers.split(in_band, len(error), error[0].size), strict=True
+        )
+        self._averages |= {place: np.hstack([x[place] for x in lasts]) for place in lasts[0]}
+        return self._beams(places, np.hstack(weights), Estimates.joined(parts))
 
-    def __call__(self, error: Array, weights: Mapping[int, Array]) -> tuple[Estimates, Array]:
-        """The places' estimates, and their beams' noise in the pauses, mixed by the `weights`."""
-        frames = {place: np.flatnonzero(weight[0]) for place, weight in weights.items()}
+    def _beams(self, places: list[int], weights: Array, estimates: Estimates) -> Beams:
+        noise = np.einsum("kbf,kb->bf", weights, self.noise_psds[places])
+        return Beams(dict(zip(places, weights, strict=True)), estimates, noise)
 
-        def in_band(band: slice) -> tuple[Estimates, dict[int, Array]]:
-            lasts: dict[int, Array] = {}
+    def _estimate(
+        self, place: int, error: Array, band: slice, lasts: dict[int, Array]
+    ) -> Estimates:
+        """By the place's own estimator. Its last averages go into `lasts`."""
 
-            def estimate(place: int) -> Estimates:
-                def average(products: Array) -> Array:
-                    known = self._averages[place][:, band] if place in self._averages else 0.0
-                    means = smooth(products, self._settings.alpha, known)
-                    lasts[place] = means[..., -1].copy()
-                    return means
+        def average(products: Array) -> Array:
+            known = self._averages[place][:, band] if place in self._averages else 0.0
+            means = smooth(products, self._settings.alpha, known)
+            lasts[place] = means[..., -1].copy()
+            return means
 
-                own = _at(error[band], frames[place])
-                return self._estimators[place](own, band, average, self._psds)
+        return self._estimators[place](error, band, average, self._psds)
 
-            if len(frames) == 1:
-                return estimate(*frames), lasts
-            parts = ((estimate(k), own, _at(weights[k][band], own)) for k, own in frames.items())
-            return Estimates.mixed(parts, error.shape[1]), lasts
+    def _mixed(
+        self,
+        error: Array,
+        band: slice,
+        places: list[int],
+        beams: Array,
+        energies: Array,
+        weights: Array,
+        lasts: dict[int, Array],
+    ) -> Estimates:
+        """The estimates of these `places`, which each have a row of `beams` and of `weights`."""
+        rows = [row for row, place in enumerate(places) if place not in self._estimators]
+        plain = [places[row] for row in rows]
 
-        bands = self._workers.split(in_band, len(error), error[0].size)
-        self._averages |= {place: np.hstack([x[place] for _, x in bands]) for place in frames}
-        noises = [weight * self.noise_psds[place, :, None] for place, weight in weights.items()]
-        return Estimates.joined([part for part, _ in bands]), sum(noises[1:], noises[0])
+        def average(products: Array) -> Array:
+            means = smooth(products, self._settings.alpha, self._plain_averages[:, plain, band])
+            self._plain_averages[:, plain, band] = means[..., -1]
+            return means
+
+        gains, mics = self._gains[plain, band], error.shape[2]
+        total = without_basis(beams[rows], energies, gains, weights[rows], mics, average)
+        if self._psds:
+            rank = 1 if is_least_squares(self.model, self._settings) else self.model.rank
+            matrix = np.zeros((*energies.shape, rank, rank), error.dtype)
+            total = replace(total, noise_psd_matrix=matrix)
+        for place, weight in zip(places, weights, strict=True):
+            if place in self._estimators:
+                frames = np.flatnonzero(weight[0])
+                part = self._estimate(place, _at(error, frames), band, lasts)
+                total.add(part, frames, _at(weight, frames))
+        return total

@@ -8,17 +8,15 @@ Vectors z are whitened, so that the noise has a power of 1 in each dimension.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.dsp.estimators import Estimates, MaximumLikelihood
 from rankdef_cli.dsp.linalg import TINY, adjoint, as_real, energy, matvec, power, real_form
 from rankdef_cli.dsp.mixture import cell_weights, likelihood_ratios
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.filters.beamformer import Beamformer
+from rankdef_cli.filters.beamformer import Beamformer, Beams
 from rankdef_cli.model.activity import Running, fit_activity, frame_shares, turn_holders
 from rankdef_cli.model.places import RECENT, onset_weights
 from rankdef_cli.model.renewal import Learned
@@ -98,11 +96,11 @@ class TrackingBeamformer(Beamformer):
         self.band = slice(*np.searchsorted(stft.frequencies, VOICE_BAND))
         self.array_gain, self._stft = min(model.array_gain, _NEARER), stft
         noise = np.vecdot(self._whitener, self._whitener @ model.noise_covariance).real.mean(1)
-        self._whitener /= np.sqrt(np.maximum(noise, 1e-12))[:, None, None].astype(np.float32)
-        self._whiten = real_form(self._whitener.mT, self._whitener.dtype)
+        noise = np.maximum(noise, 1e-12).astype(np.float32)
+        self._whitener /= np.sqrt(noise)[:, None, None]
+        self._rows = real_form(np.hstack([self._whitener, self._weights]).mT, self._whitener.dtype)
         self._unwhiten = np.ascontiguousarray(adjoint(self._whitener))
-        self._project = real_form(self._aims.conj().transpose(1, 2, 0), self._whitener.dtype)
-        self._estimators.append(self._estimators[0])
+        self._gains = np.vstack([self._gains, self._gains[:1]]) * noise[:, None]
         self.noise_psds = np.vstack([self.noise_psds, self.noise_psds[0]])
         # Once the talker at --doa has been learned, nobody new is let through.
         origin, channels = learned.origin, learned.channels
@@ -110,9 +108,9 @@ class TrackingBeamformer(Beamformer):
         heard = np.einsum("bii->bi", model.noise_covariance[self.band]).real + TINY
         self._colour = (heard.mean(1) ** -0.5).astype(np.float32)
         noises, reference = self._colour**2 @ heard, model.reference
-        self._gains = np.divide(channels.gains, channels.gains[reference], dtype="f4")
+        self._levels = np.divide(channels.gains, channels.gains[reference], dtype="f4")
         # A gain changes only the level, and a noise nearby only the SNR. A talker changes both.
-        margins = np.sqrt(_NEARER * np.maximum(self._gains**2, noises / noises[reference]))
+        margins = np.sqrt(_NEARER * np.maximum(self._levels**2, noises / noises[reference]))
         self._margins = margins.astype(np.float32)
         self.reset()
 
@@ -129,18 +127,26 @@ class TrackingBeamformer(Beamformer):
             self._tracker = earlier._tracker
             self._aim = self._tracker.aim(self._whitener)[0]
 
-    def cell_weights(self, error: Array, shares: Array) -> dict[int, Array]:
+    def __call__(self, error: Array, shares: Array) -> Beams:
+        """The tracker has seen these frames, and so leaves less off its beam than the noise."""
+        several = error.shape[2] > 1
+        weights, found, noise = self._track(error) if several else super().__call__(error, shares)
+        missed = np.maximum(noise - found.residual_psd, 0)
+        residual, speech = found.residual_psd + missed, found.speech_psd - missed
+        return Beams(weights, replace(found, residual_psd=residual, speech_psd=speech), noise)
+
+    def _track(self, error: Array) -> Beams:
         """The tracker takes these frames in."""
         (bins, count, mics), tracker, band = error.shape, self._tracker, self.band
-        if mics == 1:
-            return super().cell_weights(error, shares)
-        whitened = as_real(error) @ self._whiten
+        both = (as_real(error) @ self._rows).view(error.dtype)
+        whitened = both[..., :mics]
         # Bins are innermost in memory from here on, as numpy is slow over an axis of two frames.
-        projections = np.empty((len(self._beliefs), count, bins), error.dtype).mT
-        projections[:-1] = (whitened @ self._project).view(error.dtype).transpose(2, 0, 1)
-        projections[-1] = np.vecdot(self._aim[:, None], whitened.view(error.dtype))
+        beams = np.empty((len(self._beliefs), count, bins), error.dtype).mT
+        beams[:-1] = both[..., mics:].transpose(2, 0, 1)
+        beams[-1] = np.einsum("bi,bfi->bf", self._aim.conj(), whitened)
         energies = np.asfortranarray(energy(whitened) + TINY)
-        cosines = power(projections) / energies
+        self._gains[-1] = 1
+        cosines = power(beams) / self._gains / energies
         powers = energies / mics
         seconds = count / self._stft.frame_rate
 
@@ -155,22 +161,15 @@ class TrackingBeamformer(Beamformer):
         shares = self._shares(cosines[:, band], unexplained, mics, seconds)
         places = np.flatnonzero(shares).tolist()
         if shares[-1]:
-            self._estimators[-1] = MaximumLikelihood.aimed(self._aim, response, self._whitener)
-            self.noise_psds[-1] = power(response) + TINY
+            beams[-1] = np.einsum("bi,bfi->bf", self._aim.conj() * response[:, None], whitened)
+            self.noise_psds[-1] = self._gains[-1, :, 0] = power(response) + TINY
         # The averages of a place that has been silent would tell of its last word.
         self._averages = {place: x for place, x in self._averages.items() if place in places}
+        self._plain_averages *= shares > 0
         weights = cell_weights(cosines[places], np.ones(1, np.float32), shares[places])
-        return dict(zip(places, weights, strict=True))
-
-    def __call__(self, error: Array, weights: Mapping[int, Array]) -> tuple[Estimates, Array]:
-        """The tracker has seen these frames, and so leaves less off its beam than the noise."""
-        found, noise = super().__call__(error, weights)
-        missed = np.maximum(noise - found.residual_psd, 0)
-        psds = {
-            "residual_psd": found.residual_psd + missed,
-            "speech_psd": found.speech_psd - missed,
-        }
-        return replace(found, **psds), noise
+        every, lasts = slice(None), self._averages
+        found = self._mixed(error, every, places, beams[places], energies, weights, lasts)
+        return self._beams(places, weights, found)
 
     def _shares(self, cosines: Array, unexplained: Array, mics: int, seconds: float) -> Array:
         """Each place's of the whole block, (K + 1, 1). Onsets that none explains are the last's."""
@@ -203,7 +202,7 @@ class TrackingBeamformer(Beamformer):
             return steering[:, reference]
         near[reference] = True
         best = (np.abs(steering) * near / self._margins).argmax(1)
-        return np.asarray(steering[np.arange(len(best)), best] / self._gains[best])
+        return np.asarray(steering[np.arange(len(best)), best] / self._levels[best])
 
 
 def _step(seconds: float, memory: float) -> float:

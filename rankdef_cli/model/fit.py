@@ -41,7 +41,9 @@ _ROUGH_STEERING = 3.0  # seconds that are enough for a noise, and for a talker i
 _NO_PAST_LOADING = 1e-3
 _UNHEARD = 0.03  # the weight in Γ of noises that the pauses lack, for their reverberation
 _BETWEEN = 0.5  # the weight in Γ of a cell of noise alone that lies in no pause
-_UNMASKED = 0.03  # the weight in λ and in a steering vector of a cell that the network takes for noise
+_UNMASKED = (
+    0.03  # the weight in λ and in a steering vector of a cell that the network takes for noise
+)
 # A live stream's seconds, and the Wiener gain's floor: so short a window may have no true pause.
 _GENTLE = ((0.25, 3.0), (0.5, 0.0))
 _TOLERANCE = 3e-3  # the loading of Γ, as a share of the noise that it is in doubt about
@@ -134,7 +136,9 @@ def fit_model(
                 noise = covariance(error, absent * np.maximum(quiet, between))
                 white = whiten_by(error, noise, settings.loading)
             if number in (1, len(rounds)):
-                direct = steering_weights(white, sparse.stft) * (1 if mask is None else mask + _UNMASKED)
+                direct = steering_weights(white, sparse.stft) * (
+                    1 if mask is None else mask + _UNMASKED
+                )
             if number == 1:
                 guess = first_shares(activity, len(error))
                 steering, _ = fit_steering(error, white, guess, few, direct)

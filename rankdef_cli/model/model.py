@@ -88,9 +88,14 @@ class Model:
         """The microphones' power over the beam's, for the place that they hear least. N at most."""
         return min(self.steering.shape[2], float(np.median(energy(self.steering), axis=1).min()))
 
+    @property
+    def rank(self) -> int:
+        """T, the most that any bin can have."""
+        return int(self.noise_basis.shape[2])
+
     def basis_for(self, place: int) -> Array:
         """V, with zero columns past the place's rank in each bin."""
-        used = np.arange(self.noise_basis.shape[2]) < self.ranks[place, :, None, None]
+        used = np.arange(self.rank) < self.ranks[place, :, None, None]
         return np.asarray(self.noise_basis * used)
 
 

@@ -6,7 +6,7 @@ import pytest
 from oracle import h
 from scenes import gaussian
 
-from rankdef_cli.dsp.estimators import MaximumLikelihood
+from rankdef_cli.dsp.estimators import MaximumLikelihood, without_basis
 from rankdef_cli.dsp.least_squares import LeastSquares
 from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.dsp.wiener import decision_directed_gain, direct_gain
@@ -62,19 +62,23 @@ def test_ml_estimates_and_filter_match_the_equations(seed, blocking):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_quick_design_with_no_basis_matches_the_equations(seed):
+def test_the_quick_form_with_no_basis_matches_the_equations(seed):
     frames, g, coherence, basis = draw(seed)
     white = np.linalg.inv(np.linalg.cholesky(coherence))
-    length = np.linalg.norm(white @ g)
-    method = MaximumLikelihood.aimed(
-        (white @ g / length)[None], np.array([1 / length]), white[None]
+    steering, shares = (g, np.roll(g, 1)), np.array([0.25, 0.75])
+    weights, gains = map(np.array, zip(*(oracle.mvdr(x, coherence) for x in steering), strict=True))
+    beams, energies = weights @ frames.T, np.linalg.norm(white @ frames.T, axis=0) ** 2
+    gains, cells = gains.real[:, None, None], shares[:, None, None]
+    found = without_basis(
+        beams[:, None], energies[None], gains, cells, len(g), lambda x: smooth(x, ALPHA)
     )
-    found = method(frames[None], slice(None), lambda x: smooth(x, ALPHA), False)
-    weights, _ = oracle.mvdr(g, coherence)
-    close(found.beam[0], frames @ weights)
+    close(found.beam[0], shares @ beams)
     for m, covariance in enumerate(oracle.recursive_covariances(frames, ALPHA)):
-        literal = oracle.non_blocking_ml(covariance, g, coherence, basis[:, :0])
-        close([found.reverb_psd[0, m], found.speech_psd[0, m]], literal[:2])
+        each = [
+            oracle.non_blocking_ml(covariance, x, coherence, basis[:, :0])[:2] for x in steering
+        ]
+        close([found.reverb_psd[0, m], found.speech_psd[0, m]], shares @ each)
+        close(found.residual_psd[0, m], shares * gains.ravel() @ np.array(each)[:, 0])
 
 
 @pytest.mark.parametrize("seed", range(10))
