@@ -4,10 +4,11 @@ The bands depend on the data's shape alone and BLAS runs on one thread, so the r
 to the bit for any thread count.
 """
 
+import operator
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+R = TypeVar("R")
 S = TypeVar("S")
 T = TypeVar("T")
 # Complex numbers in a band: enough to hide Python's cost, few enough to stay near the cache.
@@ -64,7 +66,7 @@ class Workers:
 
     pool: ThreadPoolExecutor | None = None
     helpers: int = 0
-    # While the caller waits for a helper, the queue through which it is given some of the work.
+    # For each thread that waits for another, the queue through which it is given work meanwhile.
     _idle: list[SimpleQueue[Callable[[], None]]] = field(default_factory=list)
 
     @classmethod
@@ -77,20 +79,35 @@ class Workers:
         return self.map(work, bands_of(slice(0, count), values_each))
 
     def map(self, work: Callable[[S], T], items: Sequence[S]) -> list[T]:
-        """The caller does whatever no helper has begun, so a helper can call this too."""
+        """The caller does the first, and whatever no other thread has begun. So calls can nest."""
+        if not self.pool or len(items) < 2:
+            return [work(item) for item in items]
         jobs: deque[tuple[int, Callable[[], T]]] = deque(enumerate(partial(work, x) for x in items))
-        count = min(self.helpers, len(items) - 1)
-        shares = [self.pool.submit(_work_off, jobs) for _ in range(count) if self.pool]
+        _, first = jobs.popleft()
+        count = min(self.helpers, len(jobs))
+        shares = [self.pool.submit(_work_off, jobs) for _ in range(count)]
         for offers in self._idle[:count]:
             shares.append(Future())
             offers.put(partial(_fulfil, shares[-1], partial(_work_off, jobs)))
         try:
-            results = _work_off(jobs)
+            results = {0: first()} | _work_off(jobs)
         finally:
             jobs.clear()
-        for share in shares:
-            results |= {} if share.cancel() else share.result()
+        for share in [share for share in shares if not share.cancel()]:
+            results |= self.result(share)
         return [results[number] for number in range(len(items))]
+
+    def chain(
+        self, first: Callable[[R], S], second: Callable[[S], T], items: Iterable[R]
+    ) -> Iterator[T]:
+        """`second` of `first` of each item, in order. The next item's `first` runs beside it."""
+        held: list[S] = []
+        for item in items:
+            jobs: list[Callable[[], Any]] = [partial(second, x) for x in held]
+            *done, ahead = self.map(operator.call, [*jobs, partial(first, item)])
+            held, jobs = [ahead], []
+            yield from done
+        yield from map(second, held)
 
     def submit(self, work: Callable[..., T], *arguments: object) -> Future[T]:
         """For a helper to do while the caller goes on, even out of rankdef."""
@@ -101,7 +118,7 @@ class Workers:
         return future
 
     def result(self, future: Future[T]) -> T:
-        """Of what was submitted. The caller takes a share of its work rather than wait."""
+        """The caller takes a share of the other threads' work rather than wait for it."""
         offers = SimpleQueue[Callable[[], None]]()
         future.add_done_callback(lambda _: offers.put(lambda: None))
         self._idle.append(offers)
@@ -109,7 +126,7 @@ class Workers:
             while not future.done():
                 offers.get()()
         finally:
-            self._idle.clear()
+            self._idle.remove(offers)
         return future.result()
 
     def close(self) -> None:

@@ -22,6 +22,7 @@ _UNLIKE = (
 )  # dB of swing below which no channel is unlike the rest, and above which all are
 _LEVEL_RANGE = 1e4  # how far a level may lie from 1 before single precision is at risk
 _LIKELY, SURE = 0.8, 0.95  # probabilities of a voice; music can reach the first
+_OPENING = 5  # seconds that are heard first, since they mostly settle it
 SYLLABLE = 4  # coarse frames
 
 
@@ -138,7 +139,8 @@ def is_speech(voiced: Array) -> bool:
 
 def may_be_speech(samples: Array, rate: int) -> bool:
     """Whether one channel holds more than the stray frame of a clatter. Faint speech does."""
-    return _densest(voiced_frames(samples, rate, _LIKELY)) > 1
+    parts = [samples[: _OPENING * rate]] * (len(samples) > 2 * _OPENING * rate) + [samples]
+    return any(_densest(voiced_frames(part, rate, _LIKELY)) > 1 for part in parts)
 
 
 def _densest(voiced: Array) -> int:

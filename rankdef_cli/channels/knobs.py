@@ -6,7 +6,7 @@ quiet ones. So where both show one lead, that is a gain.
 
 import numpy as np
 
-from rankdef_cli.channels.coarse import BLOCK, Coarse, blocks_of
+from rankdef_cli.channels.coarse import BLOCK, Coarse, blocks_of, lower_median
 from rankdef_cli.dsp import Array
 
 _POOLED = 4  # coarse frames in a cell
@@ -41,9 +41,9 @@ def _gains(leads: Array, quiet: Array, loud: Array) -> Array:
     for length in _STRETCHES:
         for stop in range(leads.shape[1], length - 1, -(length // 4)):
             part = slice(stop - length, stop)
-            kinds = [leads[:, part][kind[:, part]] for kind in (quiet, loud)]
-            if min(map(len, kinds)) >= _CELLS:
-                gain = np.mean([np.median(kind, axis=0) for kind in kinds], axis=0)
-                errors = np.max([np.median(abs(kind - gain), axis=0) for kind in kinds], axis=0)
+            kinds = [leads[:, part][kind[:, part]].T.copy() for kind in (quiet, loud)]
+            if min(kind.shape[1] for kind in kinds) >= _CELLS:
+                gain = np.add(*map(lower_median, kinds)) / 2
+                errors = np.maximum(*(lower_median(abs(kind - gain[:, None])) for kind in kinds))
                 gains.append(np.where(errors < _AGREED, gain, np.nan))
     return np.array(gains)

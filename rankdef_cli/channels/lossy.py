@@ -9,7 +9,7 @@ import numpy as np
 from rankdef_cli.channels.coarse import BLOCK, Coarse, is_speech
 from rankdef_cli.channels.copies import Copies
 from rankdef_cli.dsp import Array
-from rankdef_cli.dsp.linalg import TINY, power
+from rankdef_cli.dsp.linalg import TINY, covariance, energy, power
 
 _TREBLE = 1500.0  # Hz
 _BINS = 32  # that are looked at, of all and of the treble
@@ -27,7 +27,7 @@ def lossy_copies(coarse: Coarse, rows: list[int]) -> Copies:
         return {}
     sizes = np.sqrt(coarse.bands[..., rows].mean((0, 1))) + TINY
     whole, treble = (
-        coarse.spectra[bins[:: max(len(bins) // _BINS, 1)]][..., rows] / sizes
+        coarse.spectra[bins[:: max(len(bins) // _BINS, 1)]].take(rows, 2) * (1 / sizes)
         for bins in (np.arange(len(coarse.spectra)), np.flatnonzero(coarse.frequencies > _TREBLE))
     )
     alike, scales = _alike(whole)
@@ -61,11 +61,8 @@ def lossy_copies(coarse: Coarse, rows: list[int]) -> Copies:
 
 def _alike(spectra: Array) -> tuple[Array, Array]:
     """The rows' correlations with every frame at one level, and the rows' sizes there."""
-    levels = power(spectra).sum((0, 2))[:, None]
-    cells = (spectra / np.sqrt(levels + _FAINT * levels.mean() + TINY)).reshape(
-        -1, spectra.shape[2]
-    )
-    moments = (cells.conj().T @ cells).real.astype(float)
+    levels = energy(spectra).sum(0)
+    moments = covariance(spectra, 1 / (levels + _FAINT * levels.mean() + TINY)).real.sum(0)
     sizes = np.sqrt(moments.diagonal()) + TINY
     return moments / np.outer(sizes, sizes), sizes
 

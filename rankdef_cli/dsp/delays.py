@@ -47,9 +47,10 @@ def drift_scores(cross: Array, frequencies: Array, period: float, drifts: Array)
     """
     blocks = cross.shape[1]
     length = _OVERSAMPLING * blocks
-    turns = np.outer(frequencies * period * length, drifts).round().astype(int) % length
-    spectrum = power(np.fft.ifft(cross, length, norm="ortho")) * length
-    scores, chance = np.take_along_axis(spectrum, turns, 1).sum(0), power(cross).sum()
+    turns = np.rint(np.outer(frequencies * period * length, drifts)).astype(int)
+    spectrum = power(np.fft.ifft(cross, length, norm="ortho"))
+    scores = np.sum([x.take(at, mode="wrap") for x, at in zip(spectrum, turns, strict=True)], 0)
+    scores, chance = scores * length, power(cross).sum()
     return np.asarray((scores - chance) / ((blocks - 1) * chance + TINY))
 
 

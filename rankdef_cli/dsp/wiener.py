@@ -33,10 +33,12 @@ def decision_directed_gain(
     """
     ratios = np.ascontiguousarray((beam_power / residual_psd).T)
     gains = 1 + (1 - beta) * np.maximum(ratios - 1, 0)
-    for gain, ratio in zip(gains, ratios, strict=True):
-        np.maximum(1 - 1 / (gain + beta * previous), floor, out=gain)
-        previous = gain * gain * ratio
-    return np.ascontiguousarray(gains.T), previous
+    # numpy takes longer over a number than over a row of them.
+    ones, floors, carried = np.ones_like(gains[0]), np.full_like(gains[0], floor), beta * previous
+    for gain, ratio in zip(gains, beta * ratios, strict=True):
+        np.maximum(ones - ones / (gain + carried), floors, out=gain)
+        carried = gain * gain * ratio
+    return np.ascontiguousarray(gains.T), gains[-1] * gains[-1] * ratios[-1]
 
 
 def band_gain(gain: Array, ratios: Array, *, width: int, floor: float) -> Array:

@@ -28,9 +28,9 @@ from rankdef_cli.engine.noise import GivenNoise
 from rankdef_cli.engine.offline import OfflineSchedule
 from rankdef_cli.engine.paper import PaperSchedule
 from rankdef_cli.engine.plan import Plan, check_length
-from rankdef_cli.engine.windows import fits_twice
+from rankdef_cli.engine.windows import is_narrow
 from rankdef_cli.errors import RecordingError, Warn
-from rankdef_cli.filters.beamformer import limit_beam
+from rankdef_cli.filters.beamformer import Beams, limit_beam
 from rankdef_cli.filters.block import Block, Filtered, Step, Stretch
 from rankdef_cli.filters.postfilter import Postfilter
 from rankdef_cli.filters.separation import Splitter, share_out
@@ -42,6 +42,7 @@ from rankdef_cli.model.predictor import turn_errors
 from rankdef_cli.parallel import Workers, one_blas_thread
 
 Observer = Callable[[Block, Filtered], None]
+_Beamformed = tuple[Step, list[tuple[Array, Beams]]]  # with what each group's predictor left
 
 
 class Schedule(Protocol):
@@ -89,22 +90,30 @@ class Engine:
         if parts := self.finisher.parts:
             self._listeners.append(partial(share_out, stft, settings.mixed_back, parts.add))
         self._tail = np.zeros(stft.history)
-        # A pipe's output must not wait, and observers need the memory of a second window.
-        may_wait = plan.length is not None and fits_twice(plan) and not observers
+        # A pipe's output must not wait, and observers need that memory themselves.
+        may_wait = plan.length is not None and is_narrow(plan) and not observers
         self._overlaps = may_wait and self._workers.pool is not None
         self._behind: Future[list[Array]] | None = None
 
-    def _enhance(self, step: Step) -> Array:
-        """The method. Each group of channels has a Block of the same frames, and they add up."""
-        settings, workers, results = self._plan.settings, self._workers, []
-        for group, block in enumerate(step.blocks):
+    def _beamform(self, step: Step) -> _Beamformed:
+        """The method's linear half. Each group of channels has a Block of the same frames."""
+        groups = []
+        for block in step.blocks:
             model, beamformer = block.model, block.beamformer
             # Late reverberation is predicted from earlier frames, and subtracted.
-            error = turn_errors(block.spectra, model.predictors, block.holders, workers)
+            error = turn_errors(block.spectra, model.predictors, block.holders, self._workers)
             # Each cell is shared out among the places, which have the paper's PSDs and MVDR beams.
-            weights, estimates, noise_psd = beamformer(error, block.shares)
-            if model.taps or settings.model == "learned":
-                limit_beam(estimates.beam, block.heard, beamformer.array_gain)
+            beams = beamformer(error, block.shares)
+            if model.taps or self._plan.settings.model == "learned":
+                limit_beam(beams.estimates.beam, block.heard, beamformer.array_gain)
+            groups.append((error, beams))
+        return step, groups
+
+    def _enhance(self, beamformed: _Beamformed) -> Array:
+        """Its other half. The groups add up."""
+        (step, groups), results = beamformed, []
+        for group, block in enumerate(step.blocks):
+            error, (weights, estimates, noise_psd) = groups[group]
             # One gain for each cell takes out what is left beside the speech.
             gain = self._postfilters[group](block, estimates, noise_psd)
             if block.muted is not None:
@@ -174,13 +183,13 @@ class Engine:
             )
 
     def _advance(self) -> Iterator[Array]:
-        """A helper may filter each Stretch while this thread reads and learns the next."""
+        """A helper may filter each Stretch while this thread goes on to the next."""
         if self._buffer.length < self._noise.awaited and not self._buffer.ended:
             return
         with one_blas_thread():
             for stretch in self._schedule.due():
                 ready = self._caught_up()
-                if self._overlaps and not self._buffer.ended:
+                if self._overlaps and stretch.steps and not self._buffer.ended:
                     self._behind = self._workers.submit(list, self._filtered(stretch))
                 yield from ready
                 yield from () if self._behind else self._filtered(stretch)
@@ -194,8 +203,10 @@ class Engine:
 
     def _filtered(self, stretch: Stretch) -> Iterator[Array]:
         stft, kept, start = self._plan.stft, list[Array](), 0
-        for step in stretch.steps:
-            samples, position = self._finite(step), step.first * stft.hop - stft.history
+        quietly = np.errstate(all="ignore" if self._plan.settings.live else None)
+        halves = quietly(self._beamform), quietly(self._finite)
+        for first, samples in self._workers.chain(*halves, stretch.steps):
+            position = first * stft.hop - stft.history
             if stretch.reference:
                 pieces = [(stretch.reference[0], stretch.reference[1][None])]
                 heard = cut_pieces(pieces, slice(1), position, position + len(samples))[0]
@@ -207,14 +218,15 @@ class Engine:
             for lost in stretch.check.missing(np.concatenate(kept), start):
                 self._notes.missing(*lost)
 
-    def _finite(self, step: Step) -> Array:
-        """A live stream cannot be read again, so it passes over a filter that has overflowed."""
-        live, tail = self._plan.settings.live, self._tail
-        with np.errstate(all="ignore" if live else None):
-            samples = self._enhance(step)
-        if np.isfinite(samples).all():
-            return samples
-        if not live:
+    def _finite(self, beamformed: _Beamformed) -> tuple[int, Array]:
+        """The Step's first frame, and its samples.
+
+        A live stream cannot be read again, so it passes over a filter that has overflowed.
+        """
+        step, tail = beamformed[0], self._tail
+        if np.isfinite(samples := self._enhance(beamformed)).all():
+            return step.first, samples
+        if not self._plan.settings.live:
             raise RecordingError(
                 "its level leaps too far to compute with near "
                 f"{step.first / self._plan.stft.frame_rate:.1f} s; cut that part out"
@@ -223,7 +235,8 @@ class Engine:
         self._postfilters.clear()
         for block in step.blocks:
             block.beamformer.reset()
-        return self._synthesised(*step.summed([x.reference.astype(complex) for x in step.blocks]))
+        references = [block.reference.astype(complex) for block in step.blocks]
+        return step.first, self._synthesised(*step.summed(references))
 
 
 def run(

@@ -41,15 +41,19 @@ class Learner:
         self._trusts_noise, self._contradicted = True, False
         self._known: list[Learned] = []  # each group's latest
 
-    def __call__(
-        self, buffer: SampleBuffer, noise: GivenNoise, span: Span
-    ) -> tuple[list[Group], Prepared]:
-        """The main group comes first. What was Prepared comes without its samples."""
+    def prepare(self, buffer: SampleBuffer, noise: GivenNoise, span: Span) -> Prepared:
+        clips = [(clip.samples, clip.start or 0) for clip in self._trusted(noise).clips]
+        low, high = buffer.heard(span.first, span.stop)
+        new, last = min((span.low + 1) * self._plan.stft.hop, high), span.ends(buffer)
+        return self.front_end.prepare(buffer.cut, low, high, clips, new=new, last=last)
+
+    def windows(self, prepared: Prepared, noise: GivenNoise, span: Span) -> list[Window]:
+        trusted = self._trusted(noise)
+        return windows_of(prepared, span.first, span.stop, trusted, self._plan, self._workers)
+
+    def __call__(self, windows: list[Window], span: Span, *, last: bool) -> list[Group]:
+        """The main group comes first."""
         plan, settings = self._plan, self._plan.settings
-        last = buffer.ended and span.stop == buffer.frames
-        windows, prepared = self._read(
-            buffer, noise if self._trusts_noise else GivenNoise(), span, last
-        )
         needed = plan.stft.frames_in(SETTLING * settings.live)
         if not self.settled and windows[0].undecided.sum() >= needed:
             self.settled = True
@@ -59,21 +63,14 @@ class Learner:
         groups = [Group(x, self._learn(x, main=x is windows[0], insist=insist)) for x in windows]
         if groups[0].learned and groups[0].learned.is_new:
             self._describe(windows[0], groups[0].learned, span.low)
-        return groups, prepared
+        return groups
+
+    def _trusted(self, noise: GivenNoise) -> GivenNoise:
+        return noise if self._trusts_noise else GivenNoise()
 
     def forget(self) -> None:
         """The Models so far, which were of a mute."""
         self._known = []
-
-    def _read(
-        self, buffer: SampleBuffer, noise: GivenNoise, span: Span, last: bool
-    ) -> tuple[list[Window], Prepared]:
-        clips = [(clip.samples, clip.start or 0) for clip in noise.clips]
-        low, high = buffer.heard(span.first, span.stop)
-        new = min((span.low + 1) * self._plan.stft.hop, high)
-        prepared = self.front_end.prepare(buffer.cut, low, high, clips, new=new, last=last)
-        windows = windows_of(prepared, span.first, span.stop, noise, self._plan, self._workers)
-        return windows, replace(prepared, samples=prepared.samples[:, :0].copy(), clips=[])
 
     def _learn(self, window: Window, *, main: bool, insist: bool) -> Learned | None:
         rows, settings, locator = window.channels.rows, self._plan.settings, self._plan.locator

@@ -156,7 +156,9 @@ class LiveSchedule:
         if not self._learner.settled:
             self._learner.front_end.forget()
             self._warnings.clear()
-        groups, prepared = self._learner(buffer, noise, span)
+        prepared = self._learner.prepare(buffer, noise, span)
+        windows = self._learner.windows(prepared, noise, span)
+        groups = self._learner(windows, span, last=span.ends(buffer))
         self._notes.tell_silent()
         del self._notes.findings.models[1 : 1 - DESCRIBED]
         if not groups[0].learned:

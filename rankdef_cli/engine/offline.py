@@ -46,15 +46,20 @@ class OfflineSchedule:
 
     def due(self) -> Iterator[Stretch]:
         while span := self._spans.next(*self._margins()):
-            yield self._stretch(span)
+            yield from self._stretches(span)
 
     def _margins(self) -> list[int]:
         """The frames around a window from which a channel that is out of step may be read."""
         margins = self._learner.front_end.aligner.margins(self._buffer.length)
         return [-(-samples // self._plan.stft.hop) for samples in margins]
 
-    def _stretch(self, span: Span) -> Stretch:
-        groups, prepared = self._learner(self._buffer.so_far(), self._noise, span)
+    def _stretches(self, span: Span) -> Iterator[Stretch]:
+        prepared = self._learner.prepare(self._buffer.so_far(), self._noise, span)
+        yield Stretch(())  # the last window is then done with, and its memory free for this one
+        windows = self._learner.windows(prepared, self._noise, span)
+        check, reference = prepared.check, prepared.reference
+        del prepared  # and its samples
+        groups = self._learner(windows, span, last=span.ends(self._buffer))
         for window, learned in groups:
             if learned and learned.is_new:
                 self._identify(window, learned)
@@ -62,7 +67,7 @@ class OfflineSchedule:
                 self._notes.warn(
                     "part of the recording has no talker to learn from, and is only turned down"
                 )
-        return Stretch(self._steps(groups, span), prepared.check, prepared.reference)
+        yield Stretch(self._steps(groups, span), check, reference)
 
     def _identify(self, window: Window, learned: Learned) -> None:
         """Whose a new Model's places are. One heard twice as much as before is located anew."""

@@ -21,7 +21,7 @@ from rankdef_cli.parallel import Workers
 
 LONGEST, _SHORTEST = 33.0, 3.5  # seconds in a window
 _WINDOW_BYTES = 110e6  # of spectra, which sets the length between those
-_TWICE = 75e6  # the most of which two fit in memory
+_NARROW = 75e6  # the most beside which the next window's samples fit in memory
 # Seconds at a window's start that the one before has put out, and at its end that the next will.
 BEHIND, _AHEAD = 0.2, 2.0
 _BETWEEN_EDGES = 2.0  # seconds; no more than the margin that is read ahead of a window
@@ -37,9 +37,9 @@ def window_frames(plan: Plan) -> int:
     return int(np.clip(_WINDOW_BYTES / _frame_bytes(plan), least, most))
 
 
-def fits_twice(plan: Plan) -> bool:
-    """Whether a window may wait to be put out until the next has been learned from."""
-    return window_frames(plan) * _frame_bytes(plan) <= _TWICE
+def is_narrow(plan: Plan) -> bool:
+    """Whether a window may be filtered while the next one's channels are screened."""
+    return window_frames(plan) * _frame_bytes(plan) <= _NARROW
 
 
 class Span(NamedTuple):
@@ -49,6 +49,10 @@ class Span(NamedTuple):
     stop: int
     low: int
     high: int
+
+    def ends(self, buffer: SampleBuffer) -> bool:
+        """Whether it is the recording's last."""
+        return buffer.ended and self.stop == buffer.frames
 
 
 class Spans:
@@ -142,7 +146,7 @@ def _window(
     starts = np.arange(count) * stft.hop
     sound = gaps[starts + stft.size] == gaps[starts]
     given = np.r_[np.ones(start, bool), given]
-    voices = Voices(*Network(stft)(energy(spectra))) if learned else None
+    voices = Voices(*Network(stft, workers)(energy(spectra))) if learned else None
     voices = None if voices and voices.doubtful else voices
     spans = prepared.wordless.get(channels.source[0])
     muted = frames_touching(spans, count, stft, pieces[-1][0]) if spans else None

@@ -89,7 +89,7 @@ def fit_model(
     tasks = [
         task._replace(bins=band)
         for task in passes(window, mixture, holders, closeness, settings, inherited)
-        for band in bands_of(task.bins, count * mics)
+        for band in bands_of(task.bins, count // window.stride * mics)
     ]
 
     # Only the predictors are fitted to every frame.

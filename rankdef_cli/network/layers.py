@@ -22,10 +22,12 @@ from rankdef_cli.network.features import (
     grid_for,
     with_floors,
 )
+from rankdef_cli.parallel import Workers
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
 BEHIND, AHEAD = (1, 2, 4, 8, 16, 1), (1, 3, 6)  # each block's dilation, in steps
 COARSE = 4  # bands whose clues the trunk sees as one
+_GATED = "up.weight", "up.bias", "down.weight"
 _CACHED = 32  # steps that the bands' net takes at a time
 
 
@@ -60,8 +62,8 @@ def _sigmoid(logits: Array) -> Array:
 class Network:
     """Follows one sound from call to call. It looks ahead only as far as a call's frames go."""
 
-    def __init__(self, stft: Stft, *, causal: bool = False) -> None:
-        self._grid, self._causal = grid_for(stft), causal
+    def __init__(self, stft: Stft, workers: Workers | None = None, *, causal: bool = False) -> None:
+        self._grid, self._causal, self._workers = grid_for(stft), causal, workers or Workers()
         self._weights, self._past = trained_weights(), Past()
         self._bands_net = _bands_net(self._weights)
 
@@ -78,11 +80,14 @@ class Network:
         hints, voice = self._trunk(features)
         cells = powers.reshape(len(powers), steps, grid.stride, inside)
         mask = np.empty(cells.shape[1:], np.float32)
-        for some in (slice(first, first + _CACHED) for first in range(0, steps, _CACHED)):
+
+        def in_steps(some: slice) -> None:
             lines = self._lines(features[:, some], hints[some])[: 1 + len(powers)]
             lines, means = (x.take(grid.bands, 2)[:, :, None] for x in (lines, logs[:, some]))
             details = cell_features(cells[:, some], means)
             mask[some] = _sigmoid(lines[0] + np.multiply(details, lines[1:], out=details).sum(0))
+
+        self._workers.map(in_steps, [slice(x, x + _CACHED) for x in range(0, steps, _CACHED)])
         whole = np.empty((bins, frames), np.float32)
         whole[:inside] = mask.reshape(-1, inside)[:frames].T
         if bins > inside:
@@ -108,33 +113,39 @@ class Network:
         result += self._weights[f"{name}.bias"]
         return result
 
-    def _block(self, name: str, x: Array, dilation: int, ahead: int) -> Array:
-        """Each channel mixes a few steps, `ahead` of them later. A gated layer mixes channels."""
+    def _block(self, name: str, x: Array, dilation: int, ahead: int) -> None:
+        """Each channel mixes a few steps, `ahead` of them later. A gated layer mixes channels.
+
+        Its output is added to `x` in place.
+        """
         taps = self._weights[f"{name}.taps"]
         padded = self._past.before(name, normalised(x), (len(taps) - 1 - ahead) * dilation)
         if ahead:
             padded = np.vstack([padded, np.zeros((ahead * dilation, x.shape[1]), x.dtype)])
         strides = dilation * padded.strides[0], *padded.strides
         steps = np.ndarray((len(taps), *x.shape), padded.dtype, padded, 0, strides)
-        mixed, width = np.einsum("tsc,tc->sc", steps, taps), x.shape[1]
-        up, bias = (self._weights[f"{name}.up.{part}"] for part in ("weight", "bias"))
-        values, gates = mixed @ up[:width].T, mixed @ up[width:].T
-        values += bias[:width]
-        np.maximum(gates, -bias[width:], out=gates)
-        gates += bias[width:]
-        values *= gates
-        result: Array = values @ self._weights[f"{name}.down.weight"].T
-        result += x
-        return result
+        up, bias, down = (self._weights[f"{name}.{part}"] for part in _GATED)
+        width = len(down)
+
+        def in_steps(some: slice) -> None:
+            mixed = np.einsum("tsc,tc->sc", steps[:, some], taps)
+            values, gates = mixed @ up[:width].T, mixed @ up[width:].T
+            values += bias[:width]
+            np.maximum(gates, -bias[width:], out=gates)
+            gates += bias[width:]
+            values *= gates
+            x[some] += values @ down.T
+
+        self._workers.split(in_steps, len(x), 2 * width)
 
     def _trunk(self, features: Array) -> tuple[Array, Array]:
         """The hints, (steps, BANDS, hints), and each step's logit of a voice."""
         clues = sum(features[-CLUES:, :, first::COARSE] for first in range(COARSE))
         x = self._linear("entry", np.hstack([*features[:2], *np.divide(clues, COARSE)]))
         for number, dilation in enumerate(BEHIND):
-            x = self._block(f"behind.{number}", x, dilation, 0)
+            self._block(f"behind.{number}", x, dilation, 0)
         for number, dilation in enumerate(() if self._causal else AHEAD):
-            x = self._block(f"ahead.{number}", x, dilation, 2)
+            self._block(f"ahead.{number}", x, dilation, 2)
         out = self._linear("causal_exit" if self._causal else "exit", normalised(x))
         return out[:, 1:].reshape(len(x), BANDS, -1), out[:, 0]
 
