@@ -4,7 +4,6 @@ The bands depend on the data's shape alone and BLAS runs on one thread, so the r
 to the bit for any thread count.
 """
 
-import operator
 import os
 import threading
 from collections import deque
@@ -104,8 +103,9 @@ class Workers:
         held: list[S] = []
         for item in items:
             jobs: list[Callable[[], Any]] = [partial(second, x) for x in held]
-            *done, ahead = self.map(operator.call, [*jobs, partial(first, item)])
-            held, jobs = [ahead], []
+            jobs.append(partial(first, item))
+            done = self.map(lambda job: job(), jobs)
+            held, jobs = [done.pop()], []
             yield from done
         yield from map(second, held)
 

@@ -41,9 +41,7 @@ _ROUGH_STEERING = 3.0  # seconds that are enough for a noise, and for a talker i
 _NO_PAST_LOADING = 1e-3
 _UNHEARD = 0.03  # the weight in Γ of noises that the pauses lack, for their reverberation
 _BETWEEN = 0.5  # the weight in Γ of a cell of noise alone that lies in no pause
-_UNMASKED = (
-    0.03  # the weight in λ and in a steering vector of a cell that the network takes for noise
-)
+_UNMASKED = 0.03  # the weight in λ and in steering of a cell that the network takes for noise
 # A live stream's seconds, and the Wiener gain's floor: so short a window may have no true pause.
 _GENTLE = ((0.25, 3.0), (0.5, 0.0))
 _TOLERANCE = 3e-3  # the loading of Γ, as a share of the noise that it is in doubt about
@@ -85,7 +83,7 @@ def fit_model(
     holders = turn_holders(activity[talkers] * beliefs, centred(stft))
     unwanted = mixture.shut_out or window.has_given_voice  # which a mask would keep
     voices = None if unwanted else window.voices
-    inherited = inherited if voices else {}  # their one round needs the mask for its λ
+    inherited = inherited if voices else {}  # with one round, λ needs the mask
     tasks = [
         task._replace(bins=band)
         for task in passes(window, mixture, holders, closeness, settings, inherited)
@@ -122,7 +120,8 @@ def fit_model(
         # By its power alone, a noise that starts later would pass for speech.
         absent = np.maximum(presence.absence[:, ::step], absence**2)
         if mask is not None:
-            variance, mask = variance * (mask * mask + _UNMASKED), mask[:, ::step]
+            variance = variance * (mask * mask + _UNMASKED) if task.inherited else variance
+            mask = mask[:, ::step]
         for number, fits in enumerate(rounds, 1):
             for place, (frames, taps) in fits.items():
                 predictors[place] = learn_predictor(

@@ -17,8 +17,7 @@ _ALONE = 0.85  # ...unless one place has this share of them all
 _PLENTY = 10  # frames for each input of the predictor, past which early rounds fit to every other
 _LOW = 1500.0  # Hz, above which places' own predictors gain little from a better start
 _FITS = 5  # of places' own predictors, in each of those bins: the more places, the less each learns
-
-_STALE = 0.25  # nats, which is about 1 dB of what an inherited predictor leaves
+_STALE = 0.17  # nats, which is 0.7 dB of what an inherited predictor leaves
 
 # A round's predictors, by the place whose turns each is for, or None for all: its frames and taps.
 Round = dict[int | None, tuple[Array, Array]]

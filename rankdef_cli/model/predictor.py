@@ -104,7 +104,8 @@ def staleness(
         return 0.0
     old = energy(known.of(some).error(spectra)) + TINY
     new = energy(learn_predictor(spectra, old, frames, taps, closeness, stft).error(spectra)) + TINY
-    return float(np.log(old / new)[:, frames].mean() - taps.mean() * spectra.shape[2] / len(frames))
+    chance = _CHANCE * taps.mean() * spectra.shape[2] / len(frames)
+    return float(np.log(old / new)[:, frames].mean() - chance)
 
 
 def turn_errors(

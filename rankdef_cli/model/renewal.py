@@ -75,7 +75,9 @@ def learn(
     if previous and previous.frames > stft.frames_in(TO_INHERIT * settings.live):
         reused = replace(previous, heard=search.follow(previous.origin))
         holds = not _is_outgrown(reused, frames) and search.staleness(previous.origin) < _STALE
-        if holds and not _lacks_a_place(reused):
+        if holds and 0 < _lacking(reused) <= WORTH:  # a first round's rough λ makes little of it
+            reused = replace(previous, heard=search.follow(previous.origin))
+        if holds and _lacking(reused) <= WORTH:
             return reused
     mixture = search.afresh(followed=holds)
     del search  # and its spectra
@@ -105,11 +107,12 @@ def inheritance(learned: Learned, fresh: Mixture) -> Predictors:
     return predictors
 
 
-def _lacks_a_place(learned: Learned) -> bool:
-    """Whether a talker's place is worth having that the Model does not have, or must shut out."""
+def _lacking(learned: Learned) -> float:
+    """The worth of the best talker's place that the Model does not have, or must shut out."""
+    if learned.heard.shut_out and not learned.fit.model.unwanted_voices:
+        return np.inf
     worths = np.delete(learned.wanted * learned.heard.worths, learned.origin.talkers)
-    shuts_out = learned.heard.shut_out and not learned.fit.model.unwanted_voices
-    return bool(worths.max(initial=0) > WORTH or shuts_out)
+    return float(worths.max(initial=0))
 
 
 def _is_outgrown(learned: Learned, frames: int) -> bool:

@@ -115,8 +115,9 @@ class Search:
         """A round in which the `known` places stay as they are, and new ones follow them.
 
         It takes nothing else from that Mixture, whose predictor and Γ would hide a faint newcomer.
+        Each call goes on from the last.
         """
-        self._followed, mixture = self._round(self._first, known.steering)
+        self._followed, mixture = self._round(self._followed or self._first, known.steering)
         return self._in_every_frame(mixture)
 
     def staleness(self, known: Mixture) -> float:

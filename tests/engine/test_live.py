@@ -316,7 +316,7 @@ def clock(monkeypatch):
 
 def test_a_late_learner_does_not_stall_a_real_time_pipe_and_is_told_once(clock, monkeypatch):
     samples, written, ended = scene().samples, [], threading.Event()
-    monkeypatch.setattr(learner.Learner, "__call__", lambda *_: ended.wait(60))
+    monkeypatch.setattr(learner.Learner, "__call__", lambda *_, last: ended.wait(60))
     enhancer = Enhancer(RATE, 4)
     with pytest.warns(RankdefWarning, match="cannot keep up") as told:
         for block in np.split(samples, len(samples) // 320):
