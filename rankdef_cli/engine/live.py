@@ -34,7 +34,9 @@ _LOOKAHEAD = 0.05  # seconds that a block's frames span at most, unless one fram
 _FIRST = 0.24  # seconds in the first window
 # The learner's time: seconds, and seconds for each of the window's. It needs about a third of it.
 _ALLOWED = (0.3, 0.17)
-_REST = 0.23  # seconds for each of the window's, from a Model to the start of the next
+# Seconds for each of the window's, from a Model to the start of the next: while the window grows,
+# and once it is full.
+_REST = (0.23, 0.6)
 _FOR_AN_ECHO = (0.3, 0.12)  # more, with a loopback to cancel
 _USUAL_CELLS = 8 * 321  # in a frame; the time goes by the root of their number
 _TAKE = 2.0  # seconds of a noise file that are learned from before the stream starts
@@ -143,7 +145,8 @@ class LiveSchedule:
         fixed, each = np.add(_ALLOWED, np.multiply(_FOR_AN_ECHO, echo))
         allowed = stft.frames_in(fixed * max(width, 1) + each * seconds * width)
         self._due, self._deadline = stop + allowed, time.monotonic() + allowed / stft.frame_rate
-        self._next = self._due + int(_REST * seconds * width * stft.frame_rate)
+        rest = _REST[first > self._begins] * seconds * width
+        self._next = self._due + int(rest * stft.frame_rate)
         past = self._buffer.so_far(), self._noise.so_far(), Span(first, stop, self._due, self._next)
         self._job = self._workers.submit(self._learn, *past)
         self._buffer.release(first)

@@ -65,17 +65,16 @@ def passes(
         for left in lefts
         if 2 * left < settings.passes
     ]
-    if past and inherited and (own or settings.live):
+    if not own:
+        return [Task(slice(0, bins), {}, shared)]
+    if inherited:
         kept = {place: inherited.get(place, inherited[None]) for place in (None, *own)}
-        kept = kept if own else {None: inherited.get(0, inherited[None])}
         stale = {
             place: (frames, taps)
-            for place, (frames, taps) in (theirs if own else shared)[-1].items()
+            for place, (frames, taps) in theirs[-1].items()
             if staleness(kept[place], window.spectra, frames, taps, closeness, stft) > _STALE
         }
         return [Task(slice(0, bins), kept, [stale])]
-    if not own:
-        return [Task(slice(0, bins), {}, shared)]
     edge, fewer = int(np.searchsorted(stft.frequencies, _LOW)), max(_FITS // len(own), 1)
     return [
         Task(slice(0, edge), {}, [shared[0], *theirs]),

@@ -19,7 +19,7 @@ from rankdef_cli.settings import Settings
 _MIN_SOUND = 0.2  # seconds with which anything can be learned
 _STALE = 3 * WORTH  # for a new Γ, as later pauses often hold more speech than a lead-in does
 _OUTGROWN = 1.1  # times the frames that a Model was learned from, which call for a new one
-TO_INHERIT = 3.0  # seconds of sound, with less of which a Model is of no use to the next
+_TO_KEEP = 3.0  # seconds of a live stream's sound, with less of which a Model is always renewed
 _RENEWAL_PASSES = 2  # for a Model whose talkers only shift or grow in number; more gain little
 _HEIR = 0.5  # the likeness of two activities, above which one place takes the other's predictor
 _MORE = 0.1  # a talker's mean activity, over twice that which they were learned from
@@ -72,7 +72,7 @@ def learn(
         return replace(previous, heard=heard)
     search, reused = Search(window, locator, settings, workers), None
     holds = False  # whether the last Model is good for its own places
-    if previous and previous.frames > stft.frames_in(TO_INHERIT * settings.live):
+    if previous and previous.frames > stft.frames_in(_TO_KEEP * settings.live):
         reused = replace(previous, heard=search.follow(previous.origin))
         holds = not _is_outgrown(reused, frames) and search.staleness(previous.origin) < _STALE
         if holds and 0 < _lacking(reused) <= WORTH:  # a first round's rough λ makes little of it
@@ -88,7 +88,8 @@ def learn(
     inherited: Predictors = {}
     if reused and (holds or settings.live):
         settings = replace(settings, passes=min(settings.passes, _RENEWAL_PASSES))
-        inherited = inheritance(reused, mixture)
+        # Short windows make a poor fit in the one round that an heir gets.
+        inherited = {} if settings.live else inheritance(reused, mixture)
     fit = fit_model(window, mixture, settings, workers, inherited)
     return Learned(fit, window.channels, mixture, mixture, frames)
 

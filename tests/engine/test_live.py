@@ -6,7 +6,7 @@ import signal
 import subprocess
 import threading
 import warnings
-from itertools import groupby, pairwise
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +46,6 @@ from rankdef_cli.model.model import idle_model
 from rankdef_cli.parallel import Workers
 
 RAW = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
-PROBES = (40, 80, 140, 200)  # bins at 1, 2, 3.5 and 5 kHz: one in each band
 
 
 def live(samples, rate=RATE, **options):
@@ -131,17 +130,21 @@ def test_a_newcomer_at_their_own_microphone_is_kept_while_another_talks():
     assert min(level(one, output, during(4, 5)) for one in (first, second)) > -4
 
 
-def test_models_take_turns_to_fit_the_higher_bands(used, monkeypatch):
-    monkeypatch.setattr(schedule, "WINDOW", 3.0)
-    monkeypatch.setattr(renewal, "TO_INHERIT", 1.0)
-    live(np.tile(scene().samples, (4, 1)))
-    anew = [
-        np.array([not np.array_equal(*(x.of([b]).coefficients for x in pair)) for b in PROBES])
-        for pair in pairwise(one.beamformer.model.predictor for one in used)
-    ]
-    shared = [one for one in anew if one.any() and not one.all()]
-    assert all(one[0] and one.sum() == 2 for one in shared)
-    assert np.any(shared[:3], 0).all()
+def test_the_learner_rests_longer_once_its_window_is_full(monkeypatch):
+    spans, learn = [], schedule.LiveSchedule._learn
+
+    def noted(self, buffer, noise, span):
+        spans.append(span)
+        return learn(self, buffer, noise, span)
+
+    monkeypatch.setattr(schedule, "WINDOW", 2.0)
+    monkeypatch.setattr(schedule.LiveSchedule, "_learn", noted)
+    live(np.tile(scene().samples[:, :2], (2, 1)))
+    growing, full = (
+        [(x.high - x.low) / (x.stop - x.first) for x in spans if bool(x.first) == moved]
+        for moved in (False, True)
+    )
+    assert min(full) > 2 * max(growing) > 0
 
 
 def test_a_wiped_tracker_passes_the_reference_microphone():
