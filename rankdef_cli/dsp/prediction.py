@@ -60,9 +60,9 @@ def prediction_error(
     if not taps:
         return np.positive(heard, out=out)
     # Frames at least `taps` apart have pasts that do not overlap, so each such set is one matrix.
-    sets, first = min(-(-taps // step), count), start - delay - taps + 1
-    rounds = -(-count // sets)
-    needed = (rounds * sets - 1) * step + taps
+    sets = min(-(-taps // step), count)
+    rounds, spare = -(-count // sets), -count % sets  # earlier frames fill up the first round
+    first, needed = start - spare * step - delay - taps + 1, (rounds * sets - 1) * step + taps
     past = spectra[:, max(first, 0) : max(first + needed, 0)]
     if past.shape[1] < needed or past.strides[1:] != (mics * past.itemsize, past.itemsize):
         known, past = past, np.zeros((bins, needed, mics), spectra.dtype)
@@ -74,5 +74,5 @@ def prediction_error(
     pasts = as_strided(past, (bins, sets, rounds, inputs), strides)
     products = np.empty((bins, rounds, sets, outputs), past.dtype)
     np.matmul(pasts, predictor[:, None], out=products.swapaxes(1, 2))
-    predicted = products.view(spectra.dtype).reshape(bins, -1, mics)[:, :count]
+    predicted = products.view(spectra.dtype).reshape(bins, -1, mics)[:, spare:]
     return np.subtract(heard, predicted, out=out)

@@ -81,7 +81,9 @@ class Engine:
         self._schedule: Schedule = (LiveSchedule if settings.live else kind)(
             plan, self._buffer, self._noise, self._notes, workers
         )
-        self._postfilters = defaultdict[int, Postfilter](lambda: Postfilter(stft, settings))
+        self._postfilters = defaultdict[int, Postfilter](
+            partial(Postfilter, stft, settings, self._workers)
+        )
         self._diariser = Diariser(stft, settings)
         self._listeners = [] if settings.live else [self._diariser.add]
         self.finisher = Finisher(stft, settings, warn, delivery or Delivery())

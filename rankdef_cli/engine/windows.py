@@ -146,13 +146,18 @@ def _window(
     starts = np.arange(count) * stft.hop
     sound = gaps[starts + stft.size] == gaps[starts]
     given = np.r_[np.ones(start, bool), given]
-    voices = Voices(*Network(stft, workers)(energy(spectra))) if learned else None
-    voices = None if voices and voices.doubtful else voices
+    voices = _voices_in(spectra, stft, workers) if learned else None
     spans = prepared.wordless.get(channels.source[0])
     muted = frames_touching(spans, count, stft, pieces[-1][0]) if spans else None
     return Window(
         spectra, treble, stft, channels, start, first, sound, given, voices, not learned, muted
     )
+
+
+def _voices_in(spectra: Array, stft: Stft, workers: Workers) -> Voices | None:
+    powers = workers.split(lambda band: energy(spectra[band]), len(spectra), spectra[0].size)
+    voices = Voices(*Network(stft, workers)(np.vstack(powers)))
+    return None if voices.doubtful else voices
 
 
 def analysed(pieces: list[tuple[int, Array]], count: int, stft: Stft, workers: Workers) -> Array:

@@ -12,6 +12,7 @@ from rankdef_cli.filters.block import Block
 from rankdef_cli.model.model import Model
 from rankdef_cli.network.features import grid_for
 from rankdef_cli.network.layers import Network
+from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
 _BAND = 1200.0  # Hz over which a learned Model's Wiener gain pools the SNR
@@ -54,8 +55,9 @@ def clues(block: Block, estimates: Estimates, noise_psd: Array) -> list[Array]:
 class Postfilter:
     """For one group of channels. It outlasts their Models."""
 
-    def __init__(self, stft: Stft, settings: Settings) -> None:
-        self._stft, self._settings, self._wiener = stft, settings, WienerGain(stft, settings)
+    def __init__(self, stft: Stft, settings: Settings, workers: Workers) -> None:
+        self._stft, self._settings, self._workers = stft, settings, workers
+        self._wiener = WienerGain(stft, settings)
         self._network: Network | None = None
         self._channels: ChannelMap | None = None
 
@@ -67,7 +69,7 @@ class Postfilter:
         if settings.postfilter != "network":
             return wiener
         if not self._network or block.channels != self._channels:  # the level is another
-            self._network = Network(self._stft, causal=settings.live)
+            self._network = Network(self._stft, self._workers, causal=settings.live)
             self._channels = block.channels
         powers, spatial = power(estimates.beam), len(block.channels.rows) > 1
         mask, _ = self._network(powers, clues(block, estimates, noise_psd) if spatial else ())

@@ -4,7 +4,8 @@ That last is decided by one likelihood, on frames that are held out of the fit.
 All vectors here are whitened by Γ, on a few bins.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from rankdef_cli.dsp.mixture import MOST_MICS, beam_powers, joined, likelihood_r
 from rankdef_cli.dsp.smoothing import smooth
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.model.activity import centred, fit_activity
+from rankdef_cli.parallel import Workers
 
 _BLOCK = 0.256  # seconds whose onsets are taken to come from one place
 ACTIVE = 0.15  # of a place's highest activity; frames below it teach little about the place
@@ -42,20 +44,6 @@ def _onsets(powers: Array, stft: Stft) -> Array:
 def direct_weights(energies: Array, mics: int, loud: Array | float, stft: Stft) -> Array:
     """A cell's weight in a steering vector. Onsets count most, and its energy until `loud`."""
     return np.asarray((0.3 + _onsets(energies / mics, stft)) / (energies + loud))
-
-
-def onset_directions(whitened: Array, energies: Array, usable: Array, stft: Stft) -> Array:
-    """Σ u uᴴ over each block's onsets, u being z at unit length. Returns (blocks, bins, N, N)."""
-    bins, count, mics = whitened.shape
-    step = min(stft.frames_in(_BLOCK), count)
-    scales = np.sqrt(_onsets(energies / mics, stft) * usable / energies)[..., None]
-    onsets = np.empty((-(-count // step), bins, mics, mics), whitened.dtype)
-    scaled = np.zeros((len(onsets) * step, mics), whitened.dtype)
-    blocks = scaled.reshape(-1, step, mics)
-    for row in range(bins):  # one at a time stays in the cache
-        np.multiply(whitened[row], scales[row], out=scaled[:count])
-        np.matmul(blocks.mT, blocks.conj(), out=onsets[:, row])
-    return onsets
 
 
 def _signature(onsets: Array) -> Array:
@@ -119,6 +107,27 @@ class Cells:
     energies: Array  # |z|², (bins, frames)
     usable: Array  # the frames in which a place can be active
     stft: Stft
+    workers: Workers = field(default_factory=Workers)
+
+    def _by_band(self, work: Callable[[slice], None]) -> None:
+        self.workers.split(work, len(self.vectors), self.vectors[0].size)
+
+    def onset_directions(self, usable: Array) -> Array:
+        """Σ u uᴴ over each block's onsets, u being z at unit length. (blocks, bins, N, N)"""
+        (bins, count, mics), dtype = self.vectors.shape, self.vectors.dtype
+        step = min(self.stft.frames_in(_BLOCK), count)
+        onsets = np.empty((-(-count // step), bins, mics, mics), dtype)
+
+        def in_band(band: slice) -> None:
+            energies, scaled = self.energies[band], np.zeros((len(onsets) * step, mics), dtype)
+            scales = np.sqrt(_onsets(energies / mics, self.stft) * usable / energies)[..., None]
+            blocks = scaled.reshape(-1, step, mics)
+            for row, scale in enumerate(scales, band.start):  # one at a time stays in the cache
+                np.multiply(self.vectors[row], scale, out=scaled[:count])
+                np.matmul(blocks.mT, blocks.conj(), out=onsets[:, row])
+
+        self._by_band(in_band)
+        return onsets
 
     @cached_property
     def _weights(self) -> Array:
@@ -126,9 +135,14 @@ class Cells:
         return direct_weights(self.energies, mics, mics, self.stft)
 
     def ratios(self, aims: Array) -> Array:
-        return likelihood_ratios(
-            beam_powers(self.vectors, aims), self.energies, self.vectors.shape[2]
-        )
+        ratios = np.empty((len(aims), *self.energies.shape), self.energies.dtype)
+
+        def in_band(band: slice) -> None:
+            beams = beam_powers(self.vectors[band], aims[:, band])
+            ratios[:, band] = likelihood_ratios(beams, self.energies[band], aims.shape[2])
+
+        self._by_band(in_band)
+        return ratios
 
     def expect(self, aims: Array, activity: Array | None = None) -> tuple[Array, Array]:
         """The E-step, from the `activity` so far: each place's ℓ, and its new activity."""
@@ -143,11 +157,12 @@ class Cells:
 
     def maximise(self, aims: Array, shares: Array, frames: list[Array]) -> Array:
         """The M-step. `frames` are each place's weights for them."""
-        scatters = [
-            covariance(self.vectors.take(own, 1), share.take(own, 1) * weights[own])
-            for share, weights in zip(shares, frames, strict=True)
-            for own in [np.flatnonzero(weights)]
-        ]
+
+        def scatter(place: int) -> Array:
+            own = np.flatnonzero(weights := frames[place])
+            return covariance(self.vectors.take(own, 1), shares[place].take(own, 1) * weights[own])
+
+        scatters = self.workers.map(scatter, range(len(aims)))
         return _principal(np.array(scatters, self.vectors.dtype), aims)
 
 
@@ -204,7 +219,7 @@ def fit_places(cells: Cells, known: Array, predictable: Array) -> tuple[Array, A
         pieces = ratios.reshape(len(aims), -1, *held.shape).swapaxes(1, 2)
         return worthwhile(pieces.reshape(len(aims), len(held), -1), len(known), mics)
 
-    onsets = onset_directions(cells.vectors, cells.energies, predictable & fitted, stft)
+    onsets = cells.onset_directions(predictable & fitted)
     aims, activity = step(seed_places(onsets, known, 0), None, fitted)
     if len(known):
         aims[: len(known)] = known

@@ -221,7 +221,7 @@ class Search:
         white = whiten(error, weights, absence, settings.loading)
         del error
         old = np.zeros((0, len(bins), len(rows))) if known is None else white.aims(known)
-        cells = Cells(white.vectors, white.energies, window.sound, stft)
+        cells = Cells(white.vectors, white.energies, window.sound, stft, self._workers)
         if window.by_geometry:
             aims, activity = places_by_likeness(cells, usable)
             worths = np.ones(len(aims))

@@ -18,7 +18,6 @@ from rankdef_cli.model.places import (
     SYLLABLE,
     WORD,
     Cells,
-    onset_directions,
     seed_places,
 )
 from rankdef_cli.model.rounds import (
@@ -128,7 +127,7 @@ def _articulation(levels: Array, weights: Array) -> float:
 
 def places_by_likeness(cells: Cells, predictable: Array) -> tuple[Array, Array]:
     """Their aims and activity. Those that are alike are merged, and those hardly heard are left."""
-    onsets = onset_directions(cells.vectors, cells.energies, predictable, cells.stft)
+    onsets = cells.onset_directions(predictable)
     aims = seed_places(onsets, np.zeros((0, *cells.vectors.shape[::2]), np.complex64), _NEW_ONSETS)
     ratios, activity = cells.expect(aims)
     for _ in range(3):

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
 from rankdef_cli.dsp.linalg import covariance, leading_eigenpair, raised
 from rankdef_cli.dsp.prediction import fit_predictor, prediction_error
-from rankdef_cli.dsp.smoothing import moving_mean, smooth
+from rankdef_cli.dsp.smoothing import filled_in, moving_mean, smooth
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.wiener import diagonal_mvdr
 from rankdef_cli.engine.buffer import SampleBuffer
@@ -105,8 +105,17 @@ def test_predictor_is_weighted_least_squares(mics, taps, delay, start):
     left = total - (weighted @ frames[at]).conj().T @ expected
     assert gain[0] == pytest.approx(np.log(np.linalg.det(total) / np.linalg.det(left)).real / mics)
     np.testing.assert_allclose(predictor, expected, atol=1e-9)
-    error = prediction_error(frames[None], predictor[None], delay=delay, start=start)
-    np.testing.assert_allclose(error[0], (frames - past @ expected)[start:], atol=1e-8)
+    for step in (1, 2, 3):
+        error = prediction_error(frames[None], predictor[None], delay=delay, start=start, step=step)
+        np.testing.assert_allclose(error[0], (frames - past @ expected)[start::step], atol=1e-8)
+
+
+@pytest.mark.parametrize(("step", "count"), [(1, 5), (2, 7), (2, 8), (3, 8)])
+def test_skipped_frames_are_filled_in_by_straight_lines(step, count):
+    known = np.arange(0, count, step)
+    values = np.random.default_rng(0).random((2, len(known)))
+    expected = [np.interp(np.arange(count), known, row) for row in values]
+    np.testing.assert_allclose(filled_in(values, step, count), expected)
 
 
 def test_acoustics_in_closed_form():

@@ -1,6 +1,7 @@
 """What saves time or memory on long and wide recordings, against the run that does without it."""
 
 import tempfile
+import threading
 import time
 from contextlib import closing
 from unittest.mock import Mock
@@ -8,12 +9,16 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 import soundfile as sf
+from conftest import wait_for
 from scenes import RATE, decibels, during, level, room, scene, speaking, spectral_sdr
 from scipy.signal import butter, sosfiltfilt
 
 from rankdef_cli import enhance, enhance_file
+from rankdef_cli.dsp.linalg import energy
+from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.engine import buffer, windows
-from rankdef_cli.model import fit, renewal
+from rankdef_cli.model import fit, passes, renewal, window
+from rankdef_cli.model.predictor import learn_predictor, staleness
 from rankdef_cli.parallel import Workers
 
 
@@ -28,6 +33,32 @@ def test_workers_keep_the_order_and_can_be_used_from_a_helper(threads):
         assert nested == [list(range(first, 8)) for first in range(8)]
         with pytest.raises(ZeroDivisionError):
             workers.map(lambda item: 1 / (item - 5), range(8))
+
+
+@pytest.mark.parametrize("threads", [1, 2, 4])
+def test_a_chain_runs_each_half_in_order_and_passes_on_a_failure(threads):
+    firsts, seconds = [], []
+
+    def noting(seen):
+        return lambda item: seen.append(item) or 1 / (item - 9)
+
+    with closing(Workers.start(threads)) as workers:
+        results = list(workers.chain(noting(firsts), noting(seconds), range(5)))
+        assert (firsts, seconds) == ([*range(5)], [1 / (x - 9) for x in range(5)])
+        assert results == [1 / (x - 9) for x in seconds]
+        with pytest.raises(ZeroDivisionError):
+            list(workers.chain(noting([]), float, range(12)))
+
+
+def test_a_thread_that_waits_for_a_helper_takes_a_share_of_its_work():
+    both = threading.Barrier(2, timeout=20)
+
+    def helper():
+        wait_for(lambda: workers._idle)
+        return workers.map(lambda _: (both.wait(), threading.get_ident())[1], range(2))
+
+    with closing(Workers.start(2)) as workers:
+        assert workers.result(workers.submit(helper))[1] == threading.get_ident()
 
 
 def conversation():
@@ -53,9 +84,33 @@ def test_filtering_beside_learning_changes_no_byte(short_windows):
     assert run("in_turn", 1) == run("together", 2)
 
 
+def test_a_long_window_learns_as_well_from_every_other_frame(monkeypatch):
+    talkers, samples = conversation()
+    whole = enhance(samples, RATE)
+    monkeypatch.setattr(window, "_PLENTY", 0)
+    halved = enhance(samples, RATE, threads=2)
+    assert not np.array_equal(whole, halved)
+    np.testing.assert_array_equal(halved, enhance(samples, RATE, threads=1))
+    assert spectral_sdr(sum(talkers), halved) > spectral_sdr(sum(talkers), whole) - 1
+    for talker in talkers:
+        assert level(talker, halved) == pytest.approx(0, abs=2)
+
+
+def test_a_predictor_is_stale_for_another_seat_and_not_for_its_own():
+    stft, frames = Stft.design(RATE, 44, 0.75), np.arange(40, 500)
+    first, same, other = (
+        stft.analyse(room((speaking(6, 0, 6, seed), angle), noise=0.03).T.astype("f4"))
+        for seed, angle in ((0, 40), (1, 40), (1, 110))
+    )
+    taps = np.full(len(first), 10)
+    known = learn_predictor(first, energy(first), frames, taps, 0.0, stft)
+    own, foreign = (staleness(known, x, frames, taps, 0.0, stft) for x in (same, other))
+    assert own < passes._STALE < foreign
+
+
 def test_inherited_predictors_do_as_well_as_new_ones_for_fewer_fits(monkeypatch):
     monkeypatch.setattr(windows, "LONGEST", 12.0)
-    (talkers, samples), fitted, learn_predictor = conversation(), [], fit.learn_predictor
+    (talkers, samples), fitted = conversation(), []
 
     def counted(spectra, *rest):
         fitted[-1] += len(spectra)
