@@ -45,10 +45,11 @@ class Estimates:
         values: list[Any] = [None if x[0] is None else np.concatenate(x) for x in columns]
         return cls(*values)
 
-    def add(self, part: "Estimates", frames: Array, weights: Array) -> None:
-        """In place, a `part` that has only some `frames`, times its `weights` for them."""
+    def add(self, part: "Estimates", frames: Array, weights: Array, only: str = "") -> None:
+        """In place, a `part` that has some `frames`, times its `weights`; or `only` one field."""
         unbroken = runs(frames - np.arange(len(frames)))
-        for total, values in zip(vars(self).values(), vars(part).values(), strict=True):
+        for name in [only] if only else vars(self):
+            total, values = getattr(self, name), getattr(part, name)
             if total is not None and values is not None:
                 weighted = (values.T * weights.T).T
                 for low, high in unbroken:  # as an index array is slow

@@ -71,12 +71,14 @@ class Beamformer:
         self.model, self.array_gain = model, model.array_gain
         self._settings, self._workers, self._psds = settings, workers, psds
         (places, _, mics), own = model.steering.shape, is_least_squares(model, settings)
-        # The other places have no V, and get their estimates from their beams alone.
-        self._estimators = {
-            place: _design(model, place, settings)
-            for place in range(places)
-            if own or mics == 1 or settings.model == "geometry" or model.ranks[place].any()
-        }
+        ranked = {place for place in range(places) if model.ranks[place].any()}
+        # The other places' sound comes from their beams alone. Γ already holds the noise, so V
+        # would add much to their cost and nothing to their sound.
+        self._in_full = ranked & {0} if settings.rank is None else ranked
+        if own or mics == 1 or settings.model == "geometry":
+            self._in_full = set(range(places))
+        designed = self._in_full | ranked if psds else self._in_full
+        self._estimators = {place: _design(model, place, settings) for place in designed}
         white = whitener(model.coherence)
         aims = matvec(white, model.steering)
         gains = 1 / energy(aims)[..., None]
@@ -98,7 +100,7 @@ class Beamformer:
         def in_band(band: slice) -> tuple[Array, Estimates, dict[int, Array]]:
             some, lasts = error[band], dict[int, Array]()
             weights = np.broadcast_to(np.float32(1), (1, *some.shape[:2]))
-            if len(places) == 1 and places[0] in self._estimators:
+            if len(places) == 1 and places[0] in self._in_full:
                 return weights, self._estimate(places[0], some, band, lasts), lasts
             energies = energy(transform(self._whitener[band], some))
             beams = transform(self._weights[band, places], some).transpose(2, 0, 1).copy()
@@ -141,7 +143,7 @@ class Beamformer:
         lasts: dict[int, Array],
     ) -> Estimates:
         """The estimates of these `places`, which each have a row of `beams` and of `weights`."""
-        rows = [row for row, place in enumerate(places) if place not in self._estimators]
+        rows = [row for row, place in enumerate(places) if place not in self._in_full]
         plain = [places[row] for row in rows]
 
         def average(products: Array) -> Array:
@@ -159,5 +161,6 @@ class Beamformer:
             if place in self._estimators:
                 frames = np.flatnonzero(weight[0])
                 part = self._estimate(place, _at(error, frames), band, lasts)
-                total.add(part, frames, _at(weight, frames))
+                only = "" if place in self._in_full else "noise_psd_matrix"
+                total.add(part, frames, _at(weight, frames), only)
         return total

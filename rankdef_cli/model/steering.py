@@ -125,8 +125,7 @@ def noise_basis(
 ) -> tuple[Array, Array]:
     """V, (bins, N, T), and how many of its columns each place can null, (K, bins).
 
-    A `rank` of None takes those that stand out, for the first place alone. Γ already holds the
-    noise, so V would add much to the others' cost and nothing to their sound.
+    A `rank` of None takes those that stand out.
     """
     limit = rank_limit(steering.shape[2], rank)
     if not limit:
@@ -141,5 +140,4 @@ def noise_basis(
         smaller = np.stack([values[:, t + 1 :].mean(1) for t in range(limit)], 1)
         stands_out = values[:, :limit] > STANDS_OUT * smaller + TINY
         keep &= np.logical_or.accumulate(stands_out[:, ::-1], axis=1)[:, ::-1]
-        keep[1:] = False
     return basis, keep.sum(2)

@@ -21,7 +21,7 @@ from scenes import (
 )
 from scipy.signal import istft, stft
 
-from rankdef_cli import enhance, enhance_file
+from rankdef_cli import analyse, enhance, enhance_file
 
 CONFIGS = pytest.mark.parametrize("config", ["default", "fast", "asr"])
 
@@ -176,6 +176,15 @@ def test_the_report_and_the_dump_hold_every_place():
     cosines = -((lags + size / 2) % size - size / 2) / RATE * 343 / 0.24
     assert sorted(np.degrees(np.arccos(cosines))) == pytest.approx([40, 100], abs=3)
     assert sdr(first + second, sf.read("out.wav")[0]) > 9
+
+
+def test_the_dump_has_the_noise_matrix_in_every_talkers_turn_and_changes_no_sample():
+    samples = room((speaking(6, 0.5, 3.5), 40), (speaking(6, 3.8, 6, 1), 100))
+    found = analyse(samples, RATE)
+    np.testing.assert_array_equal(found.samples, enhance(samples, RATE))
+    times, noise = found.psds["times"], np.abs(found.psds["noise_psd_matrix"][..., 0, 0])
+    first, second = (noise[np.abs(times - middle) < 0.8].mean() for middle in (2, 5))
+    assert second == pytest.approx(first, rel=0.5)
 
 
 def test_a_model_is_learned_again_once_its_talker_has_shifted(short_windows):
