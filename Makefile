@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint benchmark model voiceprints clean
+.PHONY: demo test lint benchmark pictures model voiceprints clean
 
 demo: .venv/.core
 	mkdir -p out
@@ -18,12 +18,22 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# SPEECH may name a folder of clean utterances, in place of Piper's voices.
+# SPEECH may name a folder of clean utterances, in place of Piper's voices. NETWORK may be the
+# command of a one-microphone peer, with {in} and {out}.
 benchmark: .venv/.benchmark
+	@rm -rf out/benchmark/outputs
 	@$(BIN)/python benchmarks/scenes.py out/benchmark/scenes $${SPEECH:+"$$SPEECH"}
-	@$(BIN)/python benchmarks/quality.py out/benchmark/scenes default= 'fast=--config fast' peer
+	@$(BIN)/python benchmarks/quality.py out/benchmark/scenes --keep out/benchmark/outputs \
+		default= 'asr=--config asr' 'fast=--config fast' peer $${NETWORK:+"network=$$NETWORK"}
 	@echo
-	@$(BIN)/python benchmarks/speed.py $${SPEECH:+"$$SPEECH"} --parts peer
+	@$(BIN)/python benchmarks/judges.py out/benchmark/scenes out/benchmark/outputs/*
+	@echo
+	@$(BIN)/python benchmarks/speed.py $${SPEECH:+"$$SPEECH"} $${NETWORK:+--network "$$NETWORK"}
+
+pictures: .venv/.test
+	mkdir -p out
+	$(BIN)/python benchmarks/picture.py sample_data/sample.wav docs/before-after.png
+	$(BIN)/rankdef enhance sample_data/conversation.flac out/conversation.wav --plot docs/overview.png
 
 # docs/network.md has the arguments. The allocator's settings spare a step most of its page faults.
 model: .venv/.train

@@ -1,4 +1,4 @@
-"""What the benchmarks share: running a command template, and printing a table."""
+"""What the benchmarks share: running a command template, finding scenes, and printing a table."""
 
 import shlex
 import subprocess
@@ -26,6 +26,17 @@ def run(arguments):
     if done.returncode:
         sys.exit(f"{shlex.join(arguments)} failed:\n{done.stderr}")
     return done.stdout
+
+
+def sets_in(folder, chosen=None):
+    """Each set's scenes, as paths with no suffix. `chosen` are names with commas between."""
+    sets = {}
+    for notes in sorted(folder.glob("*_*.json")):
+        sets.setdefault(notes.stem.rsplit("_", 1)[0], []).append(notes.with_suffix(""))
+    names = chosen.split(",") if chosen else list(sets)
+    if not names or set(names) - set(sets):
+        sys.exit(f"{folder} has these sets: {', '.join(sets) or 'none'}")
+    return {name: sets[name] for name in names}
 
 
 def print_row(*cells, header=False):

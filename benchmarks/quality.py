@@ -1,9 +1,8 @@
 """Compare enhancers on a folder of scenes, and print Markdown tables of the mean gains.
 
 A scene SET_N is three files. SET_N.wav is the recording. SET_N.reference.wav is the direct sound at
-microphone 1, at 16 kHz. SET_N.json has `lead_in` in seconds, `spans` (each utterance's start and
-stop in 16 kHz samples) and, for word_errors.py, `texts` (their transcripts). scenes.py builds such
-a folder.
+microphone 1, at 16 kHz. SET_N.json has `lead_in` in seconds, and `spans`, the start and stop in
+samples of each piece that is scored. scenes.py builds such a folder.
 
 A system is NAME=COMMAND, with {in}, {out} and {lead} in the command, or NAME=FLAGS for rankdef.
 `peer` alone is peer.py, which is always told the lead-in.
@@ -21,7 +20,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from common import PEER, RANKDEF, command, print_row, run
+from common import PEER, RANKDEF, command, print_row, run, sets_in
 
 from rankdef_cli.report.scores import read_for_scoring, score
 
@@ -62,9 +61,7 @@ def main():
     parser.add_argument("--told", default="", help="sets whose lead-in rankdef is given")
     parser.add_argument("--keep", help="a folder for the outputs, as NAME/SET_N.wav")
     args = parser.parse_args()
-    sets = {}
-    for notes in sorted(args.scenes.glob("*_*.json")):
-        sets.setdefault(notes.stem.rsplit("_", 1)[0], []).append(notes.with_suffix(""))
+    sets = sets_in(args.scenes, args.sets)
     print("Gains in PESQ / fwSNRseg (dB) / ESTOI, and the first system's lowest PESQ gain\n")
     print_row("set", *(name for name, _ in args.systems), "worst", header=True)
     with ProcessPoolExecutor() as pool, tempfile.TemporaryDirectory() as scratch:
@@ -73,9 +70,9 @@ def main():
                 pool.submit(
                     trial, stem, args.systems, name in args.told.split(","), args.keep or scratch
                 )
-                for stem in sets[name]
+                for stem in stems
             ]
-            for name in (args.sets.split(",") if args.sets else sets)
+            for name, stems in sets.items()
         }
         for name, futures in trials.items():
             changes = np.array([future.result() for future in futures])

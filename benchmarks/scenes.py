@@ -1,4 +1,4 @@
-"""Build still, moving and overlapping talkers in simulated rooms, as quality.py reads them.
+"""Build talkers in simulated rooms, on one to eight microphones, as quality.py reads them.
 
 python benchmarks/scenes.py OUT_FOLDER [SPEECH_FOLDER]
 """
@@ -6,6 +6,7 @@ python benchmarks/scenes.py OUT_FOLDER [SPEECH_FOLDER]
 import argparse
 import json
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from rooms import RATE
 from scipy.signal import lfilter
 
 LEAD_IN = RATE  # samples of noise alone
-RADIUS, MICS = 0.1, 8  # of the circular array
+RADIUS = 0.1  # of the circle that the microphones stand on
 SWAY = 0.03  # metres by which a head is elsewhere in each turn
 STEP, PACE = RATE // 8, 0.3  # samples between a walker's responses, and their metres a second
 LONGEST_TURN = 6 * RATE
@@ -30,11 +31,11 @@ def towards(angle):
 class Room:
     """A shoebox with the array on a table. It adds up what is said in it."""
 
-    def __init__(self, seconds, rng):
+    def __init__(self, seconds, rng, mics=8):
         self.rng, self.size = rng, rng.uniform([5.5, 5, 2.6], [7.5, 6.5, 3.2])
         self.t60, self.facing = rng.uniform(0.3, 0.6), rng.uniform(0, 2 * np.pi)
         self.centre = np.r_[self.size[:2] / 2 + rng.uniform(-0.3, 0.3, 2), 0.9]
-        self.heard = np.zeros((seconds * RATE, MICS))
+        self.heard = np.zeros((seconds * RATE, mics))
         self.direct = np.zeros(seconds * RATE)  # at microphone 1
 
     def seat(self, turns, metres=None):
@@ -46,7 +47,8 @@ class Room:
         absorption, order = pra.inverse_sabine(self.t60, self.size)
         order = min(order, 40) * reflections
         room = pra.ShoeBox(self.size, RATE, materials=pra.Material(absorption), max_order=order)
-        circle = [towards(2 * np.pi * mic / MICS) for mic in range(MICS)]
+        mics = self.heard.shape[1]
+        circle = [towards(2 * np.pi * mic / mics) for mic in range(mics)]
         room.add_microphone_array((self.centre + RADIUS * np.array(circle)).T)
         room.add_source(position)
         room.compute_rir()
@@ -65,12 +67,16 @@ class Room:
             parts += [next(talker), np.zeros(RATE // 4)]
         return np.concatenate(parts)[: len(self.direct) - LEAD_IN - RATE // 4]
 
-    def recorded(self, snr_db):
-        """With two dull, steady noises from across the room. Returns it and the direct sound."""
-        sources = lfilter([1], [1, -0.9], self.rng.standard_normal((2, len(self.direct) + RATE)))
+    def recorded(self, snr_db, others=()):
+        """With two dull, steady noises and `others` across the room, and the direct sound.
+
+        Each of the `others` is a second longer than the scene.
+        """
+        fans = lfilter([1], [1, -0.9], self.rng.standard_normal((2, len(self.direct) + RATE)))
+        around = (0.37, 0.88, *self.rng.random(len(others)))
         noises = [
             rooms.play(source, self.response(self.seat(turns, 2.1)))[RATE:]
-            for source, turns in zip(sources, (0.37, 0.88), strict=True)
+            for source, turns in zip((*fans, *others), around, strict=True)
         ]
         mixture = rooms.mix(self.heard, noises, snr_db, self.rng)
         gain = 0.5 / np.abs(mixture).max()
@@ -112,12 +118,46 @@ def meeting(speech, rng, seconds=30):
     return room.recorded(20)
 
 
-SETS = (still, meeting, overlap, walking)
+def crowd(speech, rng, length):
+    """Twelve who all talk."""
+    return [
+        np.concatenate([next(talker) for _ in range(2 + length // RATE)])[RATE : RATE + length]
+        for talker in voices.talkers(speech, 12, rng)
+    ]
 
 
-def write(folder, speech, recipe, number, seed):
-    rng = np.random.default_rng([seed, SETS.index(recipe), number])
-    (mixture, direct), stem = recipe(speech, rng), folder / f"{recipe.__name__}_{number}"
+def dishes(rng, length):
+    """Four places, at each of which something is struck and rings about once a second."""
+    sources, time = np.zeros((4, length)), np.arange(RATE // 2) / RATE
+    for source in sources:
+        for at in rng.integers(length - len(time), size=length // RATE):
+            pitches, decays = rng.uniform([[400], [15]], [[6000], [80]], (2, 12))[..., None]
+            ring = np.sin(2 * np.pi * pitches * time) * np.exp(-decays * time)
+            source[at : at + len(time)] += rng.lognormal(0, 0.5) * ring.sum(0)
+    return sources
+
+
+def noisy(speech, rng, mics, seconds=22):
+    """Somebody near a laptop or a phone, 5 dB over a canteen."""
+    room, (talker,) = Room(seconds, rng, mics), voices.talkers(speech, 1, rng)
+    room.say(room.monologue(talker), LEAD_IN, room.seat(0, 0.6))
+    length = (seconds + 1) * RATE
+    return room.recorded(5, [*crowd(speech, rng, length), *dishes(rng, length)])
+
+
+SETS = {
+    "still": still,
+    "meeting": meeting,
+    "overlap": overlap,
+    "walking": walking,
+    "two-mics": partial(noisy, mics=2),
+    "one-mic": partial(noisy, mics=1),
+}
+
+
+def write(folder, speech, name, number, seed):
+    rng = np.random.default_rng([seed, list(SETS).index(name), number])
+    (mixture, direct), stem = SETS[name](speech, rng), folder / f"{name}_{number}"
     sf.write(f"{stem}.wav", mixture, RATE)
     sf.write(f"{stem}.reference.wav", direct, RATE, "FLOAT")
     edges = np.linspace(LEAD_IN, len(direct), 1 + max(len(direct) // (7 * RATE), 1), dtype=int)
@@ -135,7 +175,7 @@ def main():
     speech = voices.folder(args.speech)
     args.folder.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor() as pool:
-        jobs = [(recipe, number) for recipe in SETS for number in range(args.scenes)]
+        jobs = [(name, number) for name in SETS for number in range(args.scenes)]
         for future in [pool.submit(write, args.folder, speech, *job, args.seed) for job in jobs]:
             future.result()
 

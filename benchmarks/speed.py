@@ -8,6 +8,7 @@ Only `length`, `hour` and `finish` play one meeting over and over.
 """
 
 import argparse
+import compileall
 import itertools
 import sys
 import tempfile
@@ -18,13 +19,17 @@ import numpy as np
 import rooms
 import scenes
 import soundfile as sf
+import stages
 import voices
 from common import PEER, RANKDEF, command, print_row, run
 from rooms import RATE
 from scipy.signal import resample_poly
 
+import rankdef_cli
+
 ENHANCE = RANKDEF + " enhance {in} {out} --lead-in 1"
 PAPER = " --config paper --array paper-ula8 --doa 60 --distance 1 --rank 2"
+PARTS = "peer,network,threads,length,live,stages"
 # A small process that runs its arguments, as a child of this one would start with its peak memory.
 METER = """
 import resource, subprocess, sys, time
@@ -92,32 +97,50 @@ class Bench:
         ]
         return np.median(results, axis=0)[0], np.max(results, axis=0)[1]
 
-    def peer(self):
+    def in_turns(self, templates, path):
+        """Each one's median seconds and MB. They take turns, so that slow spells fall on all."""
+        rounds = [[self.measure(x, path, 1) for x in templates] for _ in range(self.args.repeats)]
+        return np.median(rounds, axis=0)
+
+    def race(self, peer, cases):
+        """`cases` are a recording's name, its path, and the flags of each config by name."""
         print_row(
             "case", "seconds", "MB", "peer's seconds", "peer's MB", "times faster", header=True
         )
-        default, fast = {"`default`": ""}, {"`fast`": " --config fast"}
-        split = {"`--split`": " --split {folder}/tracks"}
-        for what, path, configs in (
-            ("10 s", self.recording(10), default),
-            ("2 min, one talker", self.recording(120), default | fast | {"`paper`": PAPER}),
-            ("2 min, a meeting of four", self.meeting(120), default | fast | split),
-        ):
-            # They take turns, so that a machine's slow spells fall on all alike.
-            commands = [self.args.peer, *(ENHANCE + flags for flags in configs.values())]
-            rounds = [
-                [self.measure(x, path, 1) for x in commands] for _ in range(self.args.repeats)
-            ]
-            theirs, *results = np.median(rounds, axis=0)
+        for what, path, configs in cases:
+            theirs, *results = self.in_turns([peer, *(ENHANCE + x for x in configs.values())], path)
             for name, ours in zip(configs, results, strict=True):
                 print_row(
-                    f"{name}, {what}",
+                    f"`{name}`, {what}",
                     f"{ours[0]:.2f}",
                     f"{ours[1]:.0f}",
                     f"{theirs[0]:.1f}",
                     f"{theirs[1]:.0f}",
                     f"{theirs[0] / ours[0]:.1f}",
                 )
+
+    def peer(self):
+        both = {"default": "", "fast": " --config fast"}
+        split = {"--split": " --split {folder}/tracks"}
+        cases = (
+            ("10 s", self.recording(10), {"default": ""}),
+            ("2 min, one talker", self.recording(120), both | {"paper": PAPER}),
+            ("2 min, a meeting of four", self.meeting(120), both | split),
+        )
+        self.race(self.args.peer, cases)
+
+    def network(self):
+        if self.args.network:
+            mono = "2 min, one microphone at 48 kHz", self.recording(120, 1, 48000), {"default": ""}
+            self.race(self.args.network, [mono])
+
+    def threads(self):
+        print_row("2 min of", "1 thread", "2 threads", "times faster", "same bytes", header=True)
+        for what, path in ("one talker", self.recording(120)), ("a meeting", self.meeting(120)):
+            lines = [ENHANCE.replace("{out}", f"{{out}}.{n}.wav --threads {n}") for n in (1, 2)]
+            one, two = self.in_turns(lines, path)[:, 0]
+            same = len({(self.folder / f"out.wav.{n}.wav").read_bytes() for n in (1, 2)}) == 1
+            print_row(what, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", "yes" if same else "no")
 
     def length(self):
         print_row("case", "MB, 1 min", "MB, 10 min", "memory ratio", "time ratio", header=True)
@@ -204,38 +227,10 @@ class Bench:
 
     def stages(self):
         """Shares of one thread's time, from a profile."""
-        import cProfile
-        import pstats
-
-        from rankdef_cli import enhance_file
-
-        profile = cProfile.Profile()
-        profile.runcall(
-            enhance_file, self.recording(120), self.folder / "out.wav", lead_in=1, threads=1
-        )
-        spent = {
-            (Path(file).stem, name): row[3]
-            for (file, _, name), row in pstats.Stats(profile).stats.items()
-        }
-        stages = {
-            "fitting predictors": spent["predictor", "learn_predictor"],
-            "applying predictors": spent["prediction", "prediction_error"],
-            "STFT and its inverse": spent["windows", "analyse"] + spent["stft", "synthesise"],
-            "PSD estimates and postfilter": spent["estimators", "__call__"]
-            + spent["wiener", "decision_directed_gain"]
-            + spent["wiener", "band_gain"],
-            "finding places and talkers": spent["places", "seed_places"]
-            + spent["places", "fit_places"]
-            + spent["talkers", "talker_beliefs"],
-            "aligning and screening channels": spent["preparation", "prepare"],
-        }
-        total = spent["api", "enhance_file"]
-        print_row("stage", "share", header=True)
-        for name, seconds in {
-            **stages,
-            "steering, covariances, reading and the rest": total - sum(stages.values()),
-        }.items():
-            print_row(name, f"{seconds / total:.0%}")
+        print_row("stage", "one talker", "meeting", header=True)
+        shares = [stages.shares(x, self.folder) for x in (self.recording(120), self.meeting(120))]
+        for name in shares[0]:
+            print_row(name, *(f"{one[name]:.0%}" for one in shares))
 
 
 def main():
@@ -244,12 +239,12 @@ def main():
     )
     parser.add_argument("speech", nargs="?", help="clean utterances; default: Piper's voices")
     parser.add_argument("--peer", default=PEER, help="another command, with {in} and {out}")
-    parser.add_argument(
-        "--parts", default="peer,length,shape,start,batch,live,stages", help="also hour, finish"
-    )
+    parser.add_argument("--network", help="a one-microphone peer's command, likewise")
+    parser.add_argument("--parts", default=PARTS, help="also hour, finish, shape, start, batch")
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
     args.speech = voices.folder(args.speech)
+    compileall.compile_dir(Path(rankdef_cli.__file__).parent, quiet=1)  # as pip does on installing
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(args, folder)
         for part in args.parts.split(","):
