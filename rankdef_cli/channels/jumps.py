@@ -58,16 +58,20 @@ def find_jumps(late: Array, early: Array, sums: Array, coarse: Coarse, start: in
         )
         return np.asarray(spectra[..., 0] * spectra[..., 1].conj())
 
-    def search(blocks: range) -> list[_Stretch]:
-        part = slice(blocks.start * size, blocks.stop * size)
-        found = far_delay(late[part], early[part], rate) if len(blocks) > 1 else None
-        if found is None or abs(found) < _LEAST:
-            return []
-        cross = cross_at(delay := round(found * rate))
-        if len(own := _in_step(blocks_of(cross).sum(2), blocks)) < 2:
-            return []
-        before, after = range(blocks.start, own.start), range(own.stop, blocks.stop)
-        return [*search(before), _Stretch(own, delay, cross), *search(after)]
+    def search(within: range) -> list[_Stretch]:
+        """A loop, as a closure that calls itself would keep the samples until a collection."""
+        stretches, left = list[_Stretch](), [within]
+        while left:
+            blocks = left.pop()
+            part = slice(blocks.start * size, blocks.stop * size)
+            found = far_delay(late[part], early[part], rate) if len(blocks) > 1 else None
+            if found is None or abs(found) < _LEAST:
+                continue
+            cross = cross_at(delay := round(found * rate))
+            if len(own := _in_step(blocks_of(cross).sum(2), blocks)) >= 2:
+                stretches.append(_Stretch(own, delay, cross))
+                left += [range(blocks.start, own.start), range(own.stop, blocks.stop)]
+        return sorted(stretches, key=lambda one: one.blocks.start)
 
     if len(whole) < 4 or not (known := _in_step(sums, whole)):
         return Clock()

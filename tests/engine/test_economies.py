@@ -1,5 +1,6 @@
 """What saves time or memory on long and wide recordings, against the run that does without it."""
 
+import gc
 import tempfile
 import threading
 import time
@@ -13,7 +14,7 @@ from conftest import wait_for
 from scenes import RATE, decibels, during, level, room, scene, speaking, spectral_sdr
 from scipy.signal import butter, sosfiltfilt
 
-from rankdef_cli import enhance, enhance_file
+from rankdef_cli import Enhancer, enhance, enhance_file
 from rankdef_cli.dsp.linalg import energy
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.engine import buffer, windows
@@ -129,6 +130,21 @@ def test_inherited_predictors_do_as_well_as_new_ones_for_fewer_fits(monkeypatch)
     assert ours > theirs - 1
     for talker in talkers:
         assert level(talker, heirs, late) == pytest.approx(0, abs=2)
+
+
+@pytest.mark.parametrize("config", ["default", "live"])
+def test_no_window_is_left_to_the_garbage_collector(config, short_windows):
+    enhancer, samples = Enhancer(RATE, 4, config=config), np.tile(scene().samples, (3, 1))
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        enhancer.process(samples[: RATE * (2 if config == "live" else 9)])
+        enhancer.flush()
+        gc.collect()
+        assert sum(x.nbytes for x in gc.get_referents(*gc.garbage) if type(x) is np.ndarray) < 1e4
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_samples_that_wait_on_disk_give_the_same_bytes(monkeypatch):
