@@ -69,7 +69,7 @@ def enhance_file(
     job = Job(os.fspath(source), os.fspath(target), *sides)
     check_distinct(job.outputs, [config_path(os.fspath(config))])
     with _telling(Warnings(settings.strict)) as warn:
-        return run_job(job, settings, warn)[1]
+        return run_job(job, settings, warn, metered=True)[1]
 
 
 class Enhancer:

@@ -89,8 +89,14 @@ def _watched(source: Source, progress: Progress | None) -> Source:
 
 
 def run_job(
-    job: Job, settings: Settings, warn: Warnings, progress: Progress | None = None
+    job: Job,
+    settings: Settings,
+    warn: Warnings,
+    progress: Progress | None = None,
+    *,
+    metered: bool = False,
 ) -> tuple[Findings, dict[str, Any]]:
+    """The findings and the report. With no file, that has the loudness only if `metered`."""
     check_output(job.target, settings.subtype, settings.rate, raw=settings.raw_out)
     check_causal(settings, split=job.split, turns=job.turns, dump_psd=job.dump_psd, plot=job.plot)
     check_distinct(job.outputs, files_read(job.source, settings))
@@ -130,6 +136,7 @@ def run_job(
                 tracks.scratch if tracks else None,
                 audio.replay,
                 coarse=subtype in _COARSE,
+                metered=metered or bool(job.report),
             )
             with observing(plan, [side for side in (dump, overview) if side]) as observers:
                 heard, keep = _watched(source, progress), tracks.write if tracks else None

@@ -1,5 +1,6 @@
 """The `rankdef` command, and the one place where failures become exit codes."""
 
+import gc
 import os
 import signal
 import sys
@@ -85,4 +86,5 @@ def main() -> NoReturn:
         status = WRONG_USAGE if isinstance(error, SettingsError) else FAILED
         with suppress(OSError):  # or Python would report unflushed output as it exits
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    gc.freeze()  # or Python would search all of numpy for cycles as it exits
     sys.exit(status)

@@ -41,6 +41,7 @@ class Delivery:
     replay: Replay | None = None
     coarse: bool = False  # its samples have 8 bits
     full_scale: float = 1.0
+    metered: bool = True  # somebody reads its loudness and true peak, even if its gain stays
 
 
 class Finisher:
@@ -51,6 +52,7 @@ class Finisher:
         self._resampler = Resampler(self._rate, self.rate, live=settings.live)
         self._meter, self._peak = Meter(self.rate), 0.0  # of what passes, and of what came in
         self._changes_gain = settings.level or settings.loudness is not None
+        self._metered = delivery.metered or self._changes_gain
         self._waiting = Spool(self._scratch()) if self._changes_gain and not settings.live else None
         self._live: tuple[GainControl, Limiter] | None = None
         if self._changes_gain and settings.live:
@@ -90,7 +92,8 @@ class Finisher:
             control.note_limiting(raised, samples, seconds)
         else:
             samples = self._resampler(samples, last=last)
-        self._meter.add(samples)
+        if self._metered:
+            self._meter.add(samples)
         return samples * self._delivery.full_scale
 
     def flush(self, findings: Findings) -> Iterator[Array]:
@@ -105,9 +108,10 @@ class Finisher:
             findings.talkers = [x.raised(change + changes.get(x.name, 0)) for x in findings.talkers]
         else:
             yield self.process(np.zeros(0), last=True)
-            self._meter.finish()
             gain, limited = (self._live[0].gain, self._live[1].most) if self._live else (0.0, 0.0)
-            findings.finished = measured(self._meter, replay, gain, limited)
+            if self._metered:
+                self._meter.finish()
+                findings.finished = measured(self._meter, replay, gain, limited)
         heard = self._live[0].has_heard_a_voice if self._live else findings.turns
         if self._changes_gain and findings.used and not heard:
             lifted = self._waiting and settings.loudness is not None

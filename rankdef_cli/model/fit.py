@@ -109,6 +109,7 @@ def fit_model(
     def fit_band(task: Task) -> _Band:
         band, rounds = task.bins, task.rounds
         spectra, steering = window.spectra[band], np.zeros(0)
+        thrifty = not window.by_geometry
         predictors = {place: one.of(band) for place, one in task.inherited.items()}
         mask = voices.cells[band] if voices else None
         presence = (
@@ -125,7 +126,7 @@ def fit_model(
         for number, fits in enumerate(rounds, 1):
             for place, (frames, taps) in fits.items():
                 predictors[place] = learn_predictor(
-                    spectra, variance, frames, taps[band], closeness, stft
+                    spectra, variance, frames, taps[band], closeness, stft, thrifty=thrifty
                 )
             error = turn_errors(spectra, predictors, holders, Workers(), step)
             if mask is None or number < len(rounds):
