@@ -31,7 +31,8 @@ def pieces(stems, folder, suffix=".wav"):
     for stem in stems:
         samples = sf.read(folder / f"{stem.name}{suffix}", dtype="f4", always_2d=True)[0][:, 0]
         spans = json.loads(stem.with_suffix(".json").read_text())["spans"]
-        found += [samples[start:stop] * (PEAK / np.abs(samples).max()) for start, stop in spans]
+        samples = samples * (PEAK / np.abs(samples).max())
+        found += [samples[start:stop] for start, stop in spans]
     return found
 
 

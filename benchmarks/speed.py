@@ -4,7 +4,7 @@
 
 The recordings are a talker and two changing noises in a simulated room, or scenes.py's meeting.
 Once the folder's speech runs out it is used again at another speed, so that no sample repeats.
-Only `length`, `hour` and `finish` play one meeting over and over.
+Only `length` and `hour` play one meeting over and over.
 """
 
 import argparse
@@ -86,21 +86,17 @@ class Bench:
                     file.write(samples)
         return path
 
-    def measure(self, template, path="", repeats=None):
-        """The median wall time in seconds, and the peak resident memory in MB."""
-        arguments = command(
-            template, **{"in": path, "out": self.folder / "out.wav", "folder": self.folder}
-        )
-        results = [
-            list(map(float, run([sys.executable, "-S", "-c", METER, *arguments]).split()))
-            for _ in range(repeats or self.args.repeats)
-        ]
-        return np.median(results, axis=0)[0], np.max(results, axis=0)[1]
+    def measure(self, template, path=""):
+        """The wall time of one run in seconds, and its peak resident memory in MB."""
+        out = self.folder / "out.wav"
+        out.unlink(missing_ok=True)  # or rankdef would first check whose it is
+        arguments = command(template, **{"in": path, "out": out, "folder": self.folder})
+        return list(map(float, run([sys.executable, "-S", "-c", METER, *arguments]).split()))
 
-    def in_turns(self, templates, path):
+    def in_turns(self, templates, path="", repeats=None):
         """Each one's median seconds and MB. They take turns, so that slow spells fall on all."""
-        rounds = [[self.measure(x, path, 1) for x in templates] for _ in range(self.args.repeats)]
-        return np.median(rounds, axis=0)
+        turns = range(repeats or self.args.repeats)
+        return np.median([[self.measure(x, path) for x in templates] for _ in turns], axis=0)
 
     def race(self, peer, cases):
         """`cases` are a recording's name, its path, and the flags of each config by name."""
@@ -152,7 +148,7 @@ class Bench:
             "`--dump-psd`": ENHANCE + " --dump-psd {folder}/psd.npz",
             "pipe": piped,
         }.items():
-            short, long = (self.measure(template, self.meeting(60, times), 1) for times in (1, 10))
+            short, long = (self.measure(template, self.meeting(60, times)) for times in (1, 10))
             print_row(
                 name,
                 f"{short[1]:.0f}",
@@ -162,29 +158,25 @@ class Bench:
             )
 
     def hour(self):
-        seconds, memory = self.measure(ENHANCE, self.meeting(120, 30), 1)
+        seconds, memory = self.measure(ENHANCE, self.meeting(120, 30))
         print(f"An hour's meeting: {seconds:.0f} s, {memory:.0f} MB")
 
     def finish(self):
-        print_row("case", "time ratio", "MB, 2 min", "MB, an hour", "memory ratio", header=True)
-        podcast, times = ENHANCE + " --config podcast", []
-        for name, template in {
+        print_row("the 2 min meeting", "time ratio", "MB", header=True)
+        podcast = ENHANCE + " --config podcast"
+        cases = {
             "`default`": ENHANCE,
             "`podcast`": podcast,
             "`podcast`, as MP3 at 48 kHz": podcast.replace("{out}", "{out}.mp3 --rate 48000"),
-        }.items():
-            (seconds, short), (_, long) = (
-                self.measure(template, self.meeting(120, count), repeats)
-                for count, repeats in ((1, None), (30, 1))
-            )
-            times.append(seconds)
-            ratios = f"{seconds / times[0]:.2f}", f"{long / short:.2f}"
-            print_row(name, ratios[0], f"{short:.0f}", f"{long:.0f}", ratios[1])
+        }
+        results = self.in_turns(cases.values(), self.meeting(120))
+        for name, (seconds, memory) in zip(cases, results, strict=True):
+            print_row(name, f"{seconds / results[0, 0]:.2f}", f"{memory:.0f}")
 
     def shape(self):
         print_row("40 s of", "time ratio", "MB", header=True)
         shapes = [(mics, RATE) for mics in (2, 4, 8, 16, 32)] + [(8, 48000), (32, 192000)]
-        results = {shape: self.measure(ENHANCE, self.recording(40, *shape)) for shape in shapes}
+        results = {x: self.in_turns([ENHANCE], self.recording(40, *x))[0] for x in shapes}
         for (mics, rate), (seconds, memory) in results.items():
             print_row(
                 f"{mics} channels, {rate // 1000} kHz",
@@ -193,13 +185,8 @@ class Bench:
             )
 
     def start(self):
-        ours, bare = (
-            self.measure(line, repeats=21)[0]
-            for line in (
-                f"{RANKDEF} --help",
-                RANKDEF.replace("-m rankdef_cli", "-c 'import click'"),
-            )
-        )
+        lines = f"{RANKDEF} --help", RANKDEF.replace("-m rankdef_cli", "-c 'import click'")
+        ours, bare = self.in_turns(lines, repeats=21)[:, 0]
         print(
             f"--help: {1000 * ours:.0f} ms, {ours / bare:.2f} times importing click "
             f"({1000 * bare:.0f} ms)"
@@ -212,7 +199,7 @@ class Bench:
         )
         template = RANKDEF + " batch --list {in} --out-dir {folder}/batch "
         one, two = (
-            self.measure(template + flags, listed, 1)[0] for flags in ("-j 1 --threads 1", "-j 2")
+            self.measure(template + flags, listed)[0] for flags in ("-j 1 --threads 1", "-j 2")
         )
         print(
             f"batch of 40 files of 4 s: -j 2 is {one / two:.2f} times as fast as -j 1 --threads "

@@ -75,6 +75,8 @@ class Workers:
 
     def split(self, work: Callable[[slice], T], count: int, values_each: int) -> list[T]:
         """`work` on consecutive slices of `count` items that each hold `values_each` numbers."""
+        if 0 < count * values_each <= _WORTH_SHARING:  # a live stream asks for every block
+            return [work(slice(0, count))]
         return self.map(work, bands_of(slice(0, count), values_each))
 
     def map(self, work: Callable[[S], T], items: Sequence[S]) -> list[T]:

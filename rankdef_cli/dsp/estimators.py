@@ -45,15 +45,18 @@ class Estimates:
         values: list[Any] = [None if x[0] is None else np.concatenate(x) for x in columns]
         return cls(*values)
 
-    def add(self, part: "Estimates", frames: Array, weights: Array, only: str = "") -> None:
-        """In place, a `part` that has some `frames`, times its `weights`; or `only` one field."""
-        unbroken = runs(frames - np.arange(len(frames)))
-        for name in [only] if only else vars(self):
-            total, values = getattr(self, name), getattr(part, name)
-            if total is not None and values is not None:
-                weighted = (values.T * weights.T).T
-                for low, high in unbroken:  # as an index array is slow
-                    total[:, frames[low] : frames[high - 1] + 1] += weighted[:, low:high]
+    def add(self, part: "Estimates", frames: Array, weights: Array) -> None:
+        """In place, a `part` that has some `frames`, times its `weights`."""
+        for total, values in zip(vars(self).values(), vars(part).values(), strict=True):
+            add_at(total, values, frames, weights)
+
+
+def add_at(total: Array | None, values: Array | None, frames: Array, weights: Array) -> None:
+    """`Estimates.add` for one of their arrays, if both have it."""
+    if total is not None and values is not None:
+        weighted = (values.T * weights.T).T
+        for low, high in runs(frames - np.arange(len(frames))):  # as an index array is slow
+            total[:, frames[low] : frames[high - 1] + 1] += weighted[:, low:high]
 
 
 class Estimator(Protocol):

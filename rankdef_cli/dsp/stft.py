@@ -7,7 +7,7 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 from rankdef_cli.dsp import Array
 
@@ -84,7 +84,9 @@ class Stft:
         if out is None:
             out = np.empty((bins, count, mics), np.result_type(samples, np.complex64))
         if count:
-            frames = sliding_window_view(samples, self.size, axis=1)[:, :: self.hop].swapaxes(0, 1)
+            across, along = samples.strides
+            strides = self.hop * along, across, along
+            frames = as_strided(samples, (count, mics, self.size), strides)
             window = self.window.astype(samples.dtype)
             step = max(1, _CACHE_SAMPLES // (self.size * mics))
             for start in range(0, count, step):

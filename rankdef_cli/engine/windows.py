@@ -21,7 +21,7 @@ from rankdef_cli.parallel import Workers
 
 LONGEST, _SHORTEST = 33.0, 3.5  # seconds in a window
 _WINDOW_BYTES = 110e6  # of spectra, which sets the length between those
-_NARROW = 75e6  # the most beside which the next window's samples fit in memory
+_NARROW = 40e6  # the most beside which the next window's samples leave memory to spare
 # Seconds at a window's start that the one before has put out, and at its end that the next will.
 BEHIND, _AHEAD = 0.2, 2.0
 _BETWEEN_EDGES = 2.0  # seconds; no more than the margin that is read ahead of a window

@@ -11,6 +11,7 @@ from rankdef_cli.dsp.estimators import (
     Estimator,
     MaximumLikelihood,
     SingleChannel,
+    add_at,
     without_basis,
 )
 from rankdef_cli.dsp.least_squares import LeastSquares
@@ -161,6 +162,9 @@ class Beamformer:
             if place in self._estimators:
                 frames = np.flatnonzero(weight[0])
                 part = self._estimate(place, _at(error, frames), band, lasts)
-                only = "" if place in self._in_full else "noise_psd_matrix"
-                total.add(part, frames, _at(weight, frames), only)
+                where = frames, _at(weight, frames)
+                if place in self._in_full:
+                    total.add(part, *where)
+                else:
+                    add_at(total.noise_psd_matrix, part.noise_psd_matrix, *where)
         return total

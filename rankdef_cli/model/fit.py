@@ -105,11 +105,11 @@ def fit_model(
         pick(one, settings.fit_seconds, sparse.stft) if place in talkers else few[place]
         for place, one in enumerate(activity)
     ]
+    thrifty = not window.by_geometry
 
     def fit_band(task: Task) -> _Band:
         band, rounds = task.bins, task.rounds
         spectra, steering = window.spectra[band], np.zeros(0)
-        thrifty = not window.by_geometry
         predictors = {place: one.of(band) for place, one in task.inherited.items()}
         mask = voices.cells[band] if voices else None
         presence = (

@@ -19,6 +19,7 @@ _TAPER = ([2800, 5600, 8000, 10000, 16000], [1, 0.5, 0.4, 0.2, 0])
 _MOMENTS = 1 << 17  # of the bins that are fitted together
 # A thrifty fit draws this share of the frames, but at least so many for each input, and in all.
 _DRAWN, _DRAWN_AN_INPUT, _FEWEST_DRAWN = 0.55, 6, 500
+_WORTH_DRAWING = 0.87  # of the frames, at most
 _ECHOING = (1, 2, 3.5)  # delays back, at which the speech power tells of a frame's echo
 _TRIED = np.linspace(300, 2500, 8)  # Hz
 _CHANCE = 1.85  # the log gain of a fit to noise, over its inputs per frame; measured on white noise
@@ -85,7 +86,7 @@ def learn_predictor(
     weights = relative ** -_between(_SHARPNESS, closeness)
     drawn = max(round(_DRAWN * len(frames)), _DRAWN_AN_INPUT * taps.max() * mics, _FEWEST_DRAWN)
     own = np.broadcast_to(frames, weights.shape)
-    if thrifty and 1.15 * drawn < len(frames):
+    if thrifty and drawn < _WORTH_DRAWING * len(frames):
         lags = [round(times * _delay(stft)) for times in _ECHOING]
         past = sum(smoothed.take(frames - lag, 1, mode="clip") for lag in lags)
         picks, chances = sampled(np.sqrt((past + TINY) / (variance + TINY)), drawn)

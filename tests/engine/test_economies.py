@@ -1,10 +1,12 @@
 """What saves time or memory on long and wide recordings, against the run that does without it."""
 
 import gc
+import json
 import tempfile
 import threading
 import time
 from contextlib import closing
+from pathlib import Path
 from unittest.mock import Mock
 
 import numpy as np
@@ -16,9 +18,14 @@ from scipy.signal import butter, sosfiltfilt
 
 from rankdef_cli import Enhancer, enhance, enhance_file
 from rankdef_cli.dsp.linalg import energy
+from rankdef_cli.dsp.prediction import fit_predictor
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.engine import buffer, windows
-from rankdef_cli.model import fit, passes, renewal, window
+from rankdef_cli.errors import Warnings
+from rankdef_cli.finish import finisher
+from rankdef_cli.io.text.config import load_settings
+from rankdef_cli.job import Job, run_job
+from rankdef_cli.model import fit, passes, predictor, renewal, window
 from rankdef_cli.model.predictor import learn_predictor, staleness
 from rankdef_cli.parallel import Workers
 
@@ -72,7 +79,7 @@ def conversation():
     return (first, second, third), room((first, 30), (second, 75), (third, 110), noise=0.1)
 
 
-def test_filtering_beside_learning_changes_no_byte(short_windows):
+def test_a_second_thread_changes_no_byte_of_any_output(short_windows):
     sf.write("in.wav", conversation()[1], RATE)
 
     def run(name, threads):
@@ -109,13 +116,46 @@ def test_a_predictor_is_stale_for_another_seat_and_not_for_its_own():
     assert own < passes._STALE < foreign
 
 
+def test_a_thrifty_fit_leaves_hardly_more_echo_than_a_full_one(monkeypatch):
+    stft, frames, counts = Stft.design(RATE, 44, 0.75), np.arange(40, 1400), []
+    spectra = stft.analyse(room((speaking(16, 0, 16, 0), 40), noise=0.03).T.astype("f4"))[20:140:8]
+    variance, taps = energy(spectra), np.full(len(spectra), 10)
+
+    def counted(some, frames, *rest, **options):
+        counts.append(frames.shape[1])
+        return fit_predictor(some, frames, *rest, **options)
+
+    def left(thrifty):
+        fitted = learn_predictor(spectra, variance, frames, taps, 0.0, stft, thrifty=thrifty)
+        return 10 * np.log10(energy(fitted.error(spectra)) / variance)[:, frames].mean()
+
+    monkeypatch.setattr(predictor, "fit_predictor", counted)
+    full, thrifty = left(False), left(True)
+    assert counts[-1] < 0.6 * counts[0]
+    assert full < -1
+    assert thrifty < full + 0.2
+
+
+def test_the_output_is_metered_only_for_a_report(monkeypatch):
+    sf.write("in.wav", conversation()[1][: 3 * RATE], RATE)
+    monkeypatch.setattr(finisher, "measured", measured := Mock(wraps=finisher.measured))
+    settings = load_settings("fast")
+    run_job(Job("in.wav", "bare.wav"), settings, Warnings(False))
+    assert not measured.called
+    run_job(Job("in.wav", "out.wav", report="out.json"), settings, Warnings(False))
+    written = json.loads(Path("out.json").read_text())["finished"]
+    assert written["loudness_lufs"] < 0
+    assert enhance_file("in.wav", "other.wav", config="fast")["finished"] == written
+    assert Path("bare.wav").read_bytes() == Path("out.wav").read_bytes()
+
+
 def test_inherited_predictors_do_as_well_as_new_ones_for_fewer_fits(monkeypatch):
     monkeypatch.setattr(windows, "LONGEST", 12.0)
     (talkers, samples), fitted = conversation(), []
 
-    def counted(spectra, *rest):
+    def counted(spectra, *rest, **options):
         fitted[-1] += len(spectra)
-        return learn_predictor(spectra, *rest)
+        return learn_predictor(spectra, *rest, **options)
 
     def run():
         fitted.append(0)
