@@ -15,7 +15,6 @@ from rankdef_cli.dsp.linalg import as_real, real_form, regression, wide_gram
 
 _CACHE_VALUES = 1 << 17  # stacked at a time
 _WORTH_A_REAL_FORM = 24  # frames
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def fit_predictor(
@@ -23,42 +22,24 @@ def fit_predictor(
 ) -> tuple[Array, Array]:
     """G, (bins, taps * mics, mics), fitted at `frames`, which each have a full past.
 
-    `weights` is 1/λ at those frames, (bins, frames), and each bin may have frames of its own.
-    `loading` is a share of each diagonal entry. Also returns the log of the factor by which G
-    lowers each bin's weighted power.
+    `weights` is 1/λ at those frames, and `loading` a share of each diagonal entry. Also returns the
+    log of the factor by which G lowers each bin's weighted power.
     """
-    bins, count, mics = spectra.shape
+    bins, _, mics = spectra.shape
     order, roots = taps * mics, np.sqrt(weights).astype(spectra.real.dtype)[..., None]
-    step = max(_CACHE_VALUES // (weights.shape[1] * (order + mics)), 1)
-    places = frames + count * (np.arange(bins)[:, None] % step)  # among a step's bins, end to end
-    lags = np.r_[delay + taps - 1 : delay - 1 : -1, 0]
+    lags = frames[:, None] - np.r_[delay + taps - 1 : delay - 1 : -1, 0]
 
-    def stacked(part: Array, at: Array, scales: Array) -> Array:
-        rows = np.ascontiguousarray(part).reshape(-1, mics).take(at, 0).reshape(*at.shape[:2], -1)
-        return np.asarray(np.multiply(rows, scales, out=rows))
+    def stacked(part: Array, some: slice) -> Array:
+        rows = np.ascontiguousarray(part[some]).take(lags, 1).reshape(-1, len(frames), order + mics)
+        return np.asarray(np.multiply(rows, roots[some], out=rows))
 
     moments = np.empty((bins, order + mics, order + mics), complex)
+    step = max(_CACHE_VALUES // (lags.size * mics), 1)
     for some in (slice(first, first + step) for first in range(0, bins, step)):
-        rest = places[some, :, None] - lags, roots[some]
-        parts = stacked(spectra.real[some], *rest), stacked(spectra.imag[some], *rest)
-        wide_gram(*parts, moments[some])
+        wide_gram(stacked(spectra.real, some), stacked(spectra.imag, some), moments[some])
     solution, left = regression(moments, order, loading)
     gain = (np.linalg.slogdet(moments[:, order:, order:])[1] - left) / mics
     return solution.conj().astype(spectra.dtype), gain
-
-
-def sampled(importance: Array, count: int) -> tuple[Array, Array]:
-    """`count` of each bin's frames, drawn by their `importance`, and each one's chance of that.
-
-    A sum over them, each divided by its chance, stands for the sum over all. This is Duffield, Lund
-    and Thorup's priority sampling, with evenly spread numbers in place of random ones.
-    """
-    draws = np.arange(1, importance.shape[1] + 1) * _GOLDEN % 1
-    priorities = importance / draws.astype(importance.dtype)
-    order = np.argpartition(priorities, -count - 1)
-    picks = np.sort(order[:, -count:])
-    best_left = np.take_along_axis(priorities, order[:, -count - 1, None], 1)
-    return picks, np.minimum(np.take_along_axis(importance, picks, 1) / best_left, 1)
 
 
 def prediction_error(

@@ -105,7 +105,6 @@ def fit_model(
         pick(one, settings.fit_seconds, sparse.stft) if place in talkers else few[place]
         for place, one in enumerate(activity)
     ]
-    thrifty = not window.by_geometry
 
     def fit_band(task: Task) -> _Band:
         band, rounds = task.bins, task.rounds
@@ -126,7 +125,7 @@ def fit_model(
         for number, fits in enumerate(rounds, 1):
             for place, (frames, taps) in fits.items():
                 predictors[place] = learn_predictor(
-                    spectra, variance, frames, taps[band], closeness, stft, thrifty=thrifty
+                    spectra, variance, frames, taps[band], closeness, stft
                 )
             error = turn_errors(spectra, predictors, holders, Workers(), step)
             if mask is None or number < len(rounds):

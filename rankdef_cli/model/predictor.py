@@ -4,7 +4,7 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, energy
-from rankdef_cli.dsp.prediction import fit_predictor, sampled
+from rankdef_cli.dsp.prediction import fit_predictor
 from rankdef_cli.dsp.smoothing import blur, runs
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.model.model import Predictor, Predictors
@@ -17,10 +17,6 @@ _FRAMES_AN_INPUT = 5  # with fewer, the predictor fits the speech itself
 # The share of the taps by frequency in Hz: higher up, rooms decay faster and speech is weaker.
 _TAPER = ([2800, 5600, 8000, 10000, 16000], [1, 0.5, 0.4, 0.2, 0])
 _MOMENTS = 1 << 17  # of the bins that are fitted together
-# A thrifty fit draws this share of the frames, but at least so many for each input, and in all.
-_DRAWN, _DRAWN_AN_INPUT, _FEWEST_DRAWN = 0.55, 6, 500
-_WORTH_DRAWING = 0.87  # of the frames, at most
-_ECHOING = (1, 2, 3.5)  # delays back, at which the speech power tells of a frame's echo
 _TRIED = np.linspace(300, 2500, 8)  # Hz
 _CHANCE = 1.85  # the log gain of a fit to noise, over its inputs per frame; measured on white noise
 # For a distant talker and for a close one, whose own vowels are easier to predict than their faint
@@ -62,19 +58,9 @@ def tap_counts(
 
 
 def learn_predictor(
-    spectra: Array,
-    variance: Array,
-    frames: Array,
-    taps: Array,
-    closeness: float,
-    stft: Stft,
-    *,
-    thrifty: bool = False,
+    spectra: Array, variance: Array, frames: Array, taps: Array, closeness: float, stft: Stft
 ) -> Predictor:
-    """For some bins, each with its `taps`, fitted at `frames`. `variance` is λ.
-
-    A `thrifty` fit leaves out many frames whose past is faint against λ, as they teach little.
-    """
+    """For some bins, each with its `taps`, fitted at `frames`. `variance` is λ."""
     bins, _, mics = spectra.shape
     coefficients = np.zeros((bins, taps.max() * mics, mics), np.complex64)
     if not taps.any():
@@ -84,13 +70,6 @@ def learn_predictor(
     variance = smoothed.take(frames, 1)
     relative = variance / (variance.mean(1, keepdims=True) + TINY) + 1e-7
     weights = relative ** -_between(_SHARPNESS, closeness)
-    drawn = max(round(_DRAWN * len(frames)), _DRAWN_AN_INPUT * taps.max() * mics, _FEWEST_DRAWN)
-    own = np.broadcast_to(frames, weights.shape)
-    if thrifty and drawn < _WORTH_DRAWING * len(frames):
-        lags = [round(times * _delay(stft)) for times in _ECHOING]
-        past = sum(smoothed.take(frames - lag, 1, mode="clip") for lag in lags)
-        picks, chances = sampled(np.sqrt((past + TINY) / (variance + TINY)), drawn)
-        own, weights = frames[picks], np.take_along_axis(weights, picks, 1) / chances
     for start, stop in runs(taps):
         order = taps[start] * mics
         step = max(_MOMENTS // (order + mics) ** 2, 1)
@@ -98,7 +77,7 @@ def learn_predictor(
             some = slice(first, min(first + step, stop))
             fitted, gain = fit_predictor(
                 spectra[some],
-                own[some],
+                frames,
                 weights[some],
                 taps=taps[start],
                 delay=_delay(stft),

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from rankdef_cli.dsp.acoustics import diffuse_coherence, direct_steering
 from rankdef_cli.dsp.linalg import covariance, leading_eigenpair, raised
-from rankdef_cli.dsp.prediction import fit_predictor, prediction_error, sampled
+from rankdef_cli.dsp.prediction import fit_predictor, prediction_error
 from rankdef_cli.dsp.smoothing import filled_in, moving_mean, smooth
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.wiener import diagonal_mvdr
@@ -108,27 +108,6 @@ def test_predictor_is_weighted_least_squares(mics, taps, delay, start):
     for step in (1, 2, 3):
         error = prediction_error(frames[None], predictor[None], delay=delay, start=start, step=step)
         np.testing.assert_allclose(error[0], (frames - past @ expected)[start::step], atol=1e-8)
-
-
-def test_each_bin_can_be_fitted_at_frames_of_its_own():
-    rng = np.random.default_rng(0)
-    spectra, weights = gaussian(rng, 5, 200, 3), rng.random((5, 90))
-    frames = np.sort([rng.permutation(np.arange(8, 200))[:90] for _ in spectra])
-    options = {"taps": 4, "delay": 2, "loading": 1e-3}
-    together = fit_predictor(spectra, frames, weights, **options)[0]
-    for one, at, scales, found in zip(spectra, frames, weights, together, strict=True):
-        alone = fit_predictor(one[None], at, scales[None], **options)[0][0]
-        np.testing.assert_allclose(found, alone, atol=1e-9)
-
-
-def test_a_sample_of_the_frames_stands_for_them_all():
-    importance = np.random.default_rng(0).lognormal(0, 1.5, (40, 1000))
-    picks, chances = sampled(importance, 400)
-    assert (np.diff(picks) > 0).all()
-    assert all(row.argmax() in own for row, own in zip(importance, picks, strict=True))
-    sums = (np.take_along_axis(importance, picks, 1) / chances).sum(1)
-    np.testing.assert_allclose(sums, importance.sum(1), rtol=0.05)
-    assert (1 / chances).sum(1).mean() == pytest.approx(1000, rel=0.05)
 
 
 @pytest.mark.parametrize(("step", "count"), [(1, 5), (2, 7), (2, 8), (3, 8)])

@@ -18,14 +18,13 @@ from scipy.signal import butter, sosfiltfilt
 
 from rankdef_cli import Enhancer, enhance, enhance_file
 from rankdef_cli.dsp.linalg import energy
-from rankdef_cli.dsp.prediction import fit_predictor
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.engine import buffer, windows
 from rankdef_cli.errors import Warnings
 from rankdef_cli.finish import finisher
 from rankdef_cli.io.text.config import load_settings
 from rankdef_cli.job import Job, run_job
-from rankdef_cli.model import fit, passes, predictor, renewal, window
+from rankdef_cli.model import fit, passes, renewal, window
 from rankdef_cli.model.predictor import learn_predictor, staleness
 from rankdef_cli.parallel import Workers
 
@@ -116,26 +115,6 @@ def test_a_predictor_is_stale_for_another_seat_and_not_for_its_own():
     assert own < passes._STALE < foreign
 
 
-def test_a_thrifty_fit_leaves_hardly_more_echo_than_a_full_one(monkeypatch):
-    stft, frames, counts = Stft.design(RATE, 44, 0.75), np.arange(40, 1400), []
-    spectra = stft.analyse(room((speaking(16, 0, 16, 0), 40), noise=0.03).T.astype("f4"))[20:140:8]
-    variance, taps = energy(spectra), np.full(len(spectra), 10)
-
-    def counted(some, frames, *rest, **options):
-        counts.append(frames.shape[1])
-        return fit_predictor(some, frames, *rest, **options)
-
-    def left(thrifty):
-        fitted = learn_predictor(spectra, variance, frames, taps, 0.0, stft, thrifty=thrifty)
-        return 10 * np.log10(energy(fitted.error(spectra)) / variance)[:, frames].mean()
-
-    monkeypatch.setattr(predictor, "fit_predictor", counted)
-    full, thrifty = left(False), left(True)
-    assert counts[-1] < 0.6 * counts[0]
-    assert full < -1
-    assert thrifty < full + 0.2
-
-
 def test_the_output_is_metered_only_for_a_report(monkeypatch):
     sf.write("in.wav", conversation()[1][: 3 * RATE], RATE)
     monkeypatch.setattr(finisher, "measured", measured := Mock(wraps=finisher.measured))
@@ -153,9 +132,9 @@ def test_inherited_predictors_do_as_well_as_new_ones_for_fewer_fits(monkeypatch)
     monkeypatch.setattr(windows, "LONGEST", 12.0)
     (talkers, samples), fitted = conversation(), []
 
-    def counted(spectra, *rest, **options):
+    def counted(spectra, *rest):
         fitted[-1] += len(spectra)
-        return learn_predictor(spectra, *rest, **options)
+        return learn_predictor(spectra, *rest)
 
     def run():
         fitted.append(0)
