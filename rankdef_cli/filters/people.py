@@ -25,6 +25,7 @@ _JUMP = 1.5  # less for each change between far places but one, and for one that
 _AT_ONCE = 10.0  # less for each second of that
 _MOST_AGAINST = 8.0
 _NEAR = (0.03, 0.2)  # the nearness from which places may be neighbours, and surely are
+_STRIDE = 2.0  # times their nearness, if both have moved, as a walk goes on in a pause
 # Seconds.
 _HAND_OVER = 1.5  # the longest pause in one
 _TOUCH, _FADING = 0.04, 0.18  # for which both are heard in a seamless one: at least, and usually
@@ -75,9 +76,10 @@ def _by_places(one: Person, other: Person, nearness: Pairs, together: Pairs) -> 
             changes.append((turn[0] - last[1], nearness.get(pair, 0), together.get(pair, 0)))
         last = max(last, turn, key=lambda x: x[1])
     gaps, near, shared = np.transpose(changes)
-    near, quick = np.interp(near, _NEAR, (0, 1)), gaps < _HAND_OVER
-    moving = _MOVING * (len(one.turns) + len(other.turns) > 2)
-    handed = (near * quick * (_NEIGHBOURS + np.where(shared > _TOUCH, _SEAMLESS, moving))).max()
+    moved = [len(x.turns) > 1 for x in (one, other)]
+    near, reached = np.interp([near, near * _STRIDE ** all(moved)], _NEAR, (0, 1))
+    quick, how = gaps < _HAND_OVER, np.where(shared > _TOUCH, _SEAMLESS, _MOVING * any(moved))
+    handed = (reached * quick * (_NEIGHBOURS + how)).max()
     jumps = (1 - 2 * near).sum() - 1 + ((1 - near) * quick).min()
     pairs = product(one.turns, other.turns)
     at_once = sum(together.get((min(pair), max(pair)), 0) for pair in pairs)
