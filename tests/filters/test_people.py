@@ -57,10 +57,10 @@ def test_a_thump_at_the_end_of_a_walk_is_no_other_voice():
 
 def test_a_walk_may_go_on_in_a_pause_by_a_stride_that_would_part_two_who_sit():
     turns = [(0, 2.1)], [(1.9, 4)], [(4.4, 6.1)], [(5.9, 8)]
-    people = [Person({n: x}, voiceprint(55 * (n > 1), 2)) for n, x in enumerate(turns)]
+    people = [Person({n: x}, voiceprint(63 * (n > 1), 2)) for n, x in enumerate(turns)]
     near, together = {(0, 1): 0.3, (1, 2): 0.09, (2, 3): 0.3}, {(0, 1): 0.15, (2, 3): 0.15}
     assert len(join_people(people, near, together, None)) == 1
-    seated = [Person({n: x}, voiceprint(55 * n, 4)) for n, x in enumerate(PAUSED)]
+    seated = [Person({n: x}, voiceprint(63 * n, 4)) for n, x in enumerate(PAUSED)]
     assert len(join_people(seated, {(0, 1): 0.09}, {}, None)) == 2
 
 
