@@ -17,7 +17,7 @@ from rankdef_cli.network.layers import Network
 STAGES = {
     "aligning and screening the channels": [FrontEnd.prepare],
     "the STFT and its inverse": [analysed, Stft.synthesise],
-    "the network's two runs": [Network.__call__],
+    "the network's runs for presence and as the postfilter": [Network.__call__],
     "finding the places": [Search.__init__, Search.follow, Search.staleness, Search.afresh],
     "fitting Models": [fit_model],
     "predictors, beams, PSDs and the Wiener gain": [Engine._beamform, WienerGain.__call__],
