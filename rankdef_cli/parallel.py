@@ -33,9 +33,11 @@ def cores() -> int:
 
 def bands_of(items: slice, values_each: int) -> list[slice]:
     count = items.stop - items.start
+    if count * values_each <= _WORTH_SHARING:
+        return [items] if count else []
     pairs = -(-count * values_each // (2 * _BAND_VALUES))  # to share them evenly
-    pieces = min(count, 2 * pairs if count * values_each > _WORTH_SHARING else 1)
-    edges = [items.start + count * i // max(pieces, 1) for i in range(pieces + 1)]
+    pieces = min(count, 2 * pairs)
+    edges = [items.start + count * i // pieces for i in range(pieces + 1)]
     return [slice(*ends) for ends in pairwise(edges)]
 
 
@@ -75,8 +77,6 @@ class Workers:
 
     def split(self, work: Callable[[slice], T], count: int, values_each: int) -> list[T]:
         """`work` on consecutive slices of `count` items that each hold `values_each` numbers."""
-        if 0 < count * values_each <= _WORTH_SHARING:  # a live stream asks for every block
-            return [work(slice(0, count))]
         return self.map(work, bands_of(slice(0, count), values_each))
 
     def map(self, work: Callable[[S], T], items: Sequence[S]) -> list[T]:
