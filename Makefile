@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint benchmark pictures model voiceprints clean
+.PHONY: demo test quality lint benchmark pictures model voiceprints clean
 
 demo: .venv/.core
 	mkdir -p out
@@ -9,9 +9,14 @@ demo: .venv/.core
 	@echo "Listen to out/enhanced.wav beside sample_data/sample.wav"
 
 # With these limits glibc keeps freed arrays, as the command has it do, and so takes fewer page faults.
-test: .venv/.test
-	MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 OPENBLAS_NUM_THREADS=1 \
+PYTEST = MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 OPENBLAS_NUM_THREADS=1 \
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+test: .venv/.test
+	$(PYTEST) -m "not quality"
+
+quality: .venv/.test
+	$(PYTEST) -m quality
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

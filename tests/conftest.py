@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -9,10 +10,13 @@ import numpy as np
 import pytest
 import soundfile as sf
 from hypothesis import HealthCheck, settings
+from passthrough import PassThrough
 from scenes import RATE, scene
 
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "rankdef_cli"]
+PLUMBING = ("io", "cli", "batch")  # the folders of tests that need no enhancing
+SCENES = ("channels", "engine", "filters", "model")  # and of those that judge it
 needs_tools = pytest.mark.skipif(
     not all(map(shutil.which, ("sox", "ffmpeg", "ffprobe"))), reason="needs sox and ffmpeg"
 )
@@ -29,10 +33,31 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_itemcollected(item):
+    if item.path.parent.name in SCENES:
+        item.add_marker("quality")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def interruptible():
+    """A shell starts a background job with SIGINT ignored."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def pass_through(request, monkeypatch):
+    """In place of the Engine, here and in COMMAND, unless the test is marked `engine`."""
+    stands_in = request.path.parent.name in PLUMBING
+    stands_in &= not request.node.get_closest_marker("engine")
+    COMMAND[-1] = "passthrough" if stands_in else "rankdef_cli"
+    if stands_in:
+        monkeypatch.setattr("rankdef_cli.engine.engine.Engine", PassThrough)
+
+
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("PYTHONPATH", f"{ROOT}{os.pathsep}{ROOT / 'tests'}")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 

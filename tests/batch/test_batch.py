@@ -34,6 +34,7 @@ def reader_of(fifo):
     return None
 
 
+@pytest.mark.engine
 def test_a_tree_is_mirrored_and_a_bad_file_fails_alone(recording):
     copies("takes/a.wav", "takes/day 2/a.WAV", "takes/._a.wav")
     Path("takes/broken.wav").write_text("not audio")

@@ -87,6 +87,7 @@ def test_a_local_cluster(recording):
     assert Path("data/spk2utt").read_text().startswith("in-talker1 in-talker1-0")
 
 
+@pytest.mark.engine
 def test_a_file_that_kills_its_worker_fails_alone_and_bad_luck_is_retried(cluster):
     """Four workers are enough: once.wav costs one, and fatal.wav two. None takes bytecode."""
     names = ["a.wav", "b.wav", "once.wav", "fatal.wav"]

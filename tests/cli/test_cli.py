@@ -21,6 +21,7 @@ from rankdef_cli.io.text.config import load_settings
 from rankdef_cli.report import plot
 
 
+@pytest.mark.engine
 def test_the_bare_command_says_one_line_and_equals_the_api(recording):
     done = rankdef("enhance", "in.wav", "out.wav")
     assert not done.stdout
@@ -31,6 +32,7 @@ def test_the_bare_command_says_one_line_and_equals_the_api(recording):
     assert Path("again.wav").read_bytes() == Path("out.wav").read_bytes()
 
 
+@pytest.mark.engine
 def test_side_outputs_are_the_same_bytes_every_time(recording):
     runs = []
     for threads in (1, 2):
@@ -69,7 +71,7 @@ def test_side_outputs_are_the_same_bytes_every_time(recording):
         ("in.wav out.wav --rank 3", 1, "at most 2"),
         ("in.wav out.wav --array paper-ula8", 1, "4 channels, but paper-ula8 has 8"),
         ("in.wav out.wav --channels 2-5", 1, "no channel 5"),
-        ("in.wav out.wav --channels 1 --strict", 1, "--strict"),
+        ("mics.csv out.wav --config live --raw-rate 8000 --raw-channels 31 --strict", 1, "strict"),
         ("in.wav nowhere/out.wav", 1, "create its folder"),
         ("in.wav out.wav --report nowhere/r.json", 1, "create its folder"),
         ("in.wav out.wma", 2, "cannot write .wma"),
@@ -131,6 +133,7 @@ def test_a_terminal_gets_a_progress_bar(recording):
     os.close(far)
 
 
+@pytest.mark.engine
 def test_help_is_grouped_and_loads_no_numpy():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", *COMMAND[1:], "enhance", "--help"],
@@ -151,6 +154,7 @@ def test_shell_completion():
     assert rankdef(env=os.environ | words).stdout == b"plain,decision-directed\n"
 
 
+@pytest.mark.engine
 def test_inspect(recording):
     sf.write("in.wav", recording * [1, 1, 1, 0], RATE)
     snr = 10 * np.log10(recording[9600:, 0].var() / recording[:9600, 0].var() - 1)

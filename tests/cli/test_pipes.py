@@ -4,6 +4,7 @@ import io
 import os
 import resource
 import select
+import shlex
 import shutil
 import signal
 import subprocess
@@ -45,7 +46,7 @@ def test_pipes_give_the_files_result(expected, line):
     if any(tool in line and not shutil.which(tool) for tool in ("sox", "ffmpeg")):
         pytest.skip("needs sox and ffmpeg")
     done = subprocess.run(
-        ["bash", "-eo", "pipefail", "-c", line],
+        ["bash", "-eo", "pipefail", "-c", line.replace("rankdef", shlex.join(COMMAND))],
         stdin=subprocess.DEVNULL,
         capture_output=True,
         timeout=100,
@@ -55,6 +56,7 @@ def test_pipes_give_the_files_result(expected, line):
     np.testing.assert_array_equal(sf.read("out.wav")[0], expected)
 
 
+@pytest.mark.engine
 def test_a_non_blocking_pipe_is_waited_for(recording):
     """Each pipe is first found empty, or full. A wait for it is what lets the other end move."""
     script = """if True:
@@ -203,7 +205,7 @@ def test_replacing_follows_links_keeps_modes_and_cleans_up(recording, monkeypatc
     Path("real.wav").touch(0o640)
     os.symlink("real.wav", "out.wav")
     with pytest.raises(RankdefError):
-        enhance_file("in.wav", "out.wav", channels="1", strict=True)
+        enhance_file("in.wav", "out.wav", report="nowhere/r.json")
     enhance_file("in.wav", "out.wav")
     assert Path("out.wav").is_symlink()
     assert (sf.info("real.wav").frames, Path("real.wav").stat().st_mode & 0o777) == (

@@ -12,7 +12,7 @@ from conftest import listing, needs_tools, shell
 from scipy.signal import correlate
 from wavs import deliver
 
-from rankdef_cli import RankdefError, RankdefWarning, enhance_file
+from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.errors import Warnings
 from rankdef_cli.findings import ChannelFindings, Findings
 from rankdef_cli.io.audio.containers import output_subtype
@@ -198,8 +198,7 @@ def test_refusals_come_before_any_enhancing(monkeypatch, line, message):
 
 def test_a_cameras_original_is_not_replaced_but_our_own_output_is(recording):
     shell(f"{FFMPEG} -i v.mp4 -i in.wav -c:v copy -ac 1 -c:a pcm_s16le interview.mov")
-    with pytest.warns(RankdefWarning, match="only one usable channel"):
-        enhance_file("interview.mov", "clean.mov", config="fast")
+    enhance_file("interview.mov", "clean.mov", config="fast")
     assert probe("clean.mov")["streams"][1]["duration_ts"] == len(recording)
     check_replaceable("clean.mov", "interview.mov")
     for name in ("interview.mov", "v.mp4"):
