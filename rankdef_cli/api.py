@@ -25,7 +25,6 @@ from rankdef_cli.errors import (
 from rankdef_cli.finish.finisher import Delivery
 from rankdef_cli.io.audio.reading import array_source, checked_array
 from rankdef_cli.io.audio.source import within_limits
-from rankdef_cli.io.outputs import check_distinct
 from rankdef_cli.io.text.config import config_path, load_settings
 from rankdef_cli.job import Job, run_job
 from rankdef_cli.parallel import one_blas_thread
@@ -67,9 +66,10 @@ def enhance_file(
     settings, asked = _settings(config, options), (dump_psd, report, plot, turns, split)
     sides = [None if path is None else os.fspath(path) for path in asked]
     job = Job(os.fspath(source), os.fspath(target), *sides)
-    check_distinct(job.outputs, [config_path(os.fspath(config))])
     with _telling(Warnings(settings.strict)) as warn:
-        return run_job(job, settings, warn, metered=True)[1]
+        return run_job(
+            job, settings, warn, metered=True, also_read=[config_path(os.fspath(config))]
+        )[1]
 
 
 class Enhancer:

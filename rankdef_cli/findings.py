@@ -118,6 +118,8 @@ class Findings:
     models: list[ModelFindings] = field(default_factory=list)
     noise_eigenvalues: Array | None = None  # of the first Model, full scale² per Hz, (bins, mics)
     samples: int = 0
+    energy: float = 0.0  # of the enhanced sound, before it is finished
+    removed_db: float | None = None  # by which that is less than the reference microphone's
     talkers: list[Talker] = field(default_factory=list)  # in order of first speech
     turns: list[Turn] = field(default_factory=list)
     voiced: list[tuple[float, float]] = field(default_factory=list)  # surely, for --level

@@ -1,15 +1,15 @@
 """The run from file to file, which `enhance`, `batch` and `enhance_file` share."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.engine.engine import run
 from rankdef_cli.engine.plan import check_causal, files_read, make_plan
-from rankdef_cli.errors import SettingsError, Warnings, naming
+from rankdef_cli.errors import Warnings, naming
 from rankdef_cli.findings import Findings
 from rankdef_cli.finish.finisher import Delivery
 from rankdef_cli.io.audio.containers import (
@@ -25,18 +25,18 @@ from rankdef_cli.io.audio.order import warn_of_order
 from rankdef_cli.io.audio.retiming import at_rate
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.takes import Take, take_name
-from rankdef_cli.io.audio.tracks import Tracks, check_apart
+from rankdef_cli.io.audio.tracks import Tracks
 from rankdef_cli.io.audio.video import warn_of_late_sound
-from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.audio.writing import audio_writer
-from rankdef_cli.io.outputs import check_distinct
+from rankdef_cli.io.clashes import Claim, check_clashes
+from rankdef_cli.io.existing import Rule
 from rankdef_cli.report.dump import PsdDump, check_one_group
+from rankdef_cli.report.levels import Levels
 from rankdef_cli.report.plot import Overview, check_plot_name
 from rankdef_cli.report.psds import observing
-from rankdef_cli.report.summary import build_report, recording_id, write_json, write_rttm
+from rankdef_cli.report.summary import build_report, recording_id, write_report, write_rttm
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
-from rankdef_cli.take.overwrite import check_replaceable, warn_of_spared
 from rankdef_cli.take.picture import warn_of_other_clock
 
 Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
@@ -68,7 +68,11 @@ class Job:
     def folders(self) -> list[str]:
         return [] if self.split is None else [self.split]
 
-    def absolute(self) -> "Job":
+    def claims(self, owner: str = "") -> list[Claim]:
+        files = [Claim(path, "output", owner) for path in self.outputs]
+        return files + [Claim(folder, "tracks", owner) for folder in self.folders]
+
+    def absolute(self) -> Self:
         """With a source that any working folder finds."""
         if isinstance(self.source, str):
             return replace(self, source=os.path.abspath(self.source))
@@ -95,27 +99,27 @@ def run_job(
     progress: Progress | None = None,
     *,
     metered: bool = False,
+    also_read: Sequence[str] = (),
+    known: Collection[str] = (),
 ) -> tuple[Findings, dict[str, Any]]:
-    """The findings and the report. With no file, that has the loudness only if `metered`."""
+    """The findings and the report. With no file, that has the loudness only if `metered`.
+
+    No output may be one of `also_read`. Files with `known` checksums are earlier outputs.
+    """
     check_output(job.target, settings.subtype, settings.rate, raw=settings.raw_out)
     check_causal(settings, split=job.split, turns=job.turns, dump_psd=job.dump_psd, plot=job.plot)
-    check_distinct(job.outputs, files_read(job.source, settings))
-    check_apart(job.folders, [*job.outputs, *files_read(job.source, settings)])
-    if job.turns == "":
-        raise SettingsError("--turns has an empty name; name a file")
+    check_clashes(job.claims(), [*files_read(job.source, settings), *also_read])
     if job.plot:
         check_plot_name(job.plot)
-    guarded = [] if settings.force else job.outputs
-    spared = [path for path in guarded if check_replaceable(path, job.source, Raw.of(settings))]
+    rule = Rule(settings.force, known)
     with (
         naming(job.name),
         open_take(job.source, settings, warn) as opened,
-        outputs_for(opened, job.target, spared, live=settings.live) as (source, outputs),
+        outputs_for(opened, job.target, rule, warn, live=settings.live) as (source, outputs),
     ):
         if (rate := output_rate(job.target, settings.rate, source.rate, warn)) != source.rate:
             settings = replace(settings, rate=rate)
         plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
-        warn_of_spared(spared, warn)
         warn_of_order(source, settings, warn)
         if extension_of(job.target) not in VIDEOS:
             warn_of_late_sound(source, warn)
@@ -123,7 +127,7 @@ def run_job(
         like, tracks = at_rate(source, rate), None
         if job.split is not None:
             pcm = wav_subtype(subtype, source.subtype)
-            tracks = Tracks(outputs, job.split, like, pcm, warn, force=settings.force)
+            tracks = Tracks(outputs, job.split, like, pcm, warn)
         with audio_writer(outputs, job.target, like, subtype, warn, raw=settings.raw_out) as audio:
             report_file, plot_file, turns_file, dump_file = (
                 outputs.open(path) if path else None
@@ -139,8 +143,9 @@ def run_job(
                 metered=metered or bool(job.report),
             )
             with observing(plan, [side for side in (dump, overview) if side]) as observers:
-                heard, keep = _watched(source, progress), tracks.write if tracks else None
-                findings = run(heard, plan, audio.write, warn, observers, delivery, keep)
+                levels, keep = Levels(_watched(source, progress)), tracks.write if tracks else None
+                findings = run(levels.source, plan, audio.write, warn, observers, delivery, keep)
+        findings.removed_db = levels.removed_db(findings)
         if tracks:
             tracks.finish()
         if extension_of(job.target) in VIDEOS:
@@ -156,5 +161,5 @@ def run_job(
             source, job.target, replace(settings, subtype=subtype), findings, warn.messages
         )
         if report_file:
-            write_json(report_file, report)
+            write_report(report_file, report)
     return findings, report

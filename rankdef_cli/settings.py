@@ -309,9 +309,7 @@ class Settings:
         "NAME",
         f"Sample format: {', '.join(SUBTYPES)}. Default: the input's.",
     )
-    force: bool = _option(
-        False, _flag, "Output", "", "Replace an output that seems to be a recording."
-    )
+    force: bool = _option(False, _flag, "Output", "", "Replace any file that has an output's name.")
     strict: bool = _option(False, _flag, "Running", "", "Turn each warning into a failure.")
     threads: int | None = _option(
         None,

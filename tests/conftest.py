@@ -75,7 +75,7 @@ def rankdef(*arguments, status=0, **details):
         [*COMMAND, *map(str, arguments)], capture_output=True, timeout=100, **details
     )
     done.stderr = done.stderr.decode()
-    assert done.returncode == status, done.stderr
+    assert done.returncode in np.atleast_1d(status), done.stderr
     assert "Traceback" not in done.stderr
     assert "internal error" not in done.stderr
     return done

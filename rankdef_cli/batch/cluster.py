@@ -22,9 +22,8 @@ from functools import partial
 from typing import Any
 
 from rankdef_cli import __version__
-from rankdef_cli.batch.jobs import Outcome, Work, died
+from rankdef_cli.batch.jobs import BatchJob, Outcome, Work, died, failure
 from rankdef_cli.errors import RankdefError, Warn, explain, require
-from rankdef_cli.job import Job
 from rankdef_cli.settings import Settings
 
 _CONNECT_SECONDS = 10
@@ -32,7 +31,7 @@ _PATIENCE = 3.0  # seconds without a worker before that is said
 
 
 def run_on_cluster(
-    jobs: list[Job], work: Work, scheduler: str, processes: int, warn: Warn
+    jobs: list[BatchJob], work: Work, scheduler: str, processes: int, warn: Warn
 ) -> Generator[Outcome, None, None]:
     distributed = require("distributed", "cluster")
     logging.disable()  # Dask and asyncio log tracebacks of what is told here in one line
@@ -114,7 +113,9 @@ class _Dispatcher:
         self._manned = time.monotonic()  # when a worker was last seen
         self._told = scheduler == "local"  # whose workers come back by themselves
 
-    def run(self, jobs: list[Job], *, alone: bool = False) -> Iterator[tuple[Job, Outcome | None]]:
+    def run(
+        self, jobs: list[BatchJob], *, alone: bool = False
+    ) -> Iterator[tuple[BatchJob, Outcome | None]]:
         """Each job as it ends, with no outcome if its worker died."""
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         pending = {}
@@ -153,15 +154,18 @@ class _Dispatcher:
         with suppress(RankdefError):
             self._ask("set_metadata", [self._notes], None)
 
-    def _outcome(self, job: Job, future: Any) -> Outcome | None:
+    def _outcome(self, job: BatchJob, future: Any) -> Outcome | None:
         try:
             answer = future.result()
         except require("distributed", "cluster").KilledWorker:
             return None
         except Exception as error:
             self._check_versions()  # a lost scheduler or an unfit worker is no fault of this job
-            return Outcome(job.name, f"{job.name}: the cluster could not run it ({explain(error)})")
-        return replace(pickle.loads(answer), source=job.name) if answer else None
+            return failure(job, f"{job.name}: the cluster could not run it ({explain(error)})")
+        if not answer:
+            return None
+        outcome: Outcome = pickle.loads(answer)
+        return replace(outcome, row=replace(outcome.row, input=job.name))
 
     def _check_versions(self) -> None:
         """With the standard library alone, as a worker may lack rankdef."""

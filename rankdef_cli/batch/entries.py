@@ -14,10 +14,9 @@ from rankdef_cli.io.audio.containers import FORMATS, VIDEOS, WRITABLE, extension
 from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, has_no_sound, is_direct, needs_ffmpeg, programs
 from rankdef_cli.io.audio.takes import Take, expand, natural_key, take_name
 from rankdef_cli.io.audio.video import has_picture
-from rankdef_cli.io.outputs import folded
-from rankdef_cli.io.text import decode, read_text
+from rankdef_cli.io.clashes import folded
+from rankdef_cli.io.text import MAX_LIST_BYTES, decode, read_text
 
-MAX_LIST_BYTES = 200_000_000
 # Of files with one stem, these keep the plain output name, and the others add their extension.
 _MASTERS = {*FORMATS, ".caf", ".ogg"} - {""}
 

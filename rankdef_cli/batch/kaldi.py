@@ -4,24 +4,30 @@ import itertools
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from rankdef_cli.batch.entries import Entry
 from rankdef_cli.errors import RankdefError, SettingsError, Warn
 from rankdef_cli.findings import Turn
 from rankdef_cli.io.audio.reading import open_source
-from rankdef_cli.io.outputs import Outputs, check_distinct, is_stream, writing_to
+from rankdef_cli.io.clashes import Claim
+from rankdef_cli.io.existing import Rule
+from rankdef_cli.io.outputs import Outputs, is_stream, writing_to
+from rankdef_cli.io.signature import checksum_of, signature
+from rankdef_cli.io.text import read_text
 from rankdef_cli.job import Job
 from rankdef_cli.report.summary import recording_id, write_rttm
 from rankdef_cli.settings import Settings
 
 _FILES = ("wav.scp", "segments", "utt2spk", "spk2utt", "reco2dur", "rttm")
 _TEXT = "text"  # without which lhotse imports nothing
+_RECORD = ".rankdef"  # the checksums of the others
 _SUBTYPE = "PCM_16"  # in WAV, all that Kaldi reads
 # Kaldi refuses a | anywhere in a file's name, and the surrogates are bytes that are not UTF-8.
 _UNLISTABLE = re.compile("[|\n\r\ud800-\udfff]")
 _BARE_ID = re.compile(rb"\S+-[0-9]{9,}-[0-9]{9,}\s*")
-_TURN = re.compile(r"SPEAKER \S+ 1 (\d+\.\d{3}) (\d+\.\d{3}) <NA> <NA> (talker\d+) ")
+_OUR_ID = re.compile(rb"\S+-talker[0-9]+-[0-9]{9,}-[0-9]{9,} ")
 
 
 @dataclass(frozen=True)
@@ -73,18 +79,13 @@ def recording_ids(entries: Iterable[Entry], out_dir: str) -> dict[str, str]:
 
 def read_recording(job: Job) -> Recording:
     """From a finished job's output and RTTM, which outlast a batch that is cut short."""
-    remedy = "delete it, and it will be made anew"
     with open_source(job.target, lambda _: None) as source:
         seconds = (source.length or 0) / source.rate
-    if source.subtype != _SUBTYPE:
-        raise RankdefError(f"{job.target}: Kaldi cannot read its {source.subtype}; {remedy}")
     end, turns = _whole_ms(seconds), set()  # a new rate may end the output a sample sooner
     with open(str(job.turns), encoding="utf-8", errors="replace") as file:
-        for line in file:
-            if not (found := _TURN.match(line)):
-                raise RankdefError(f"{job.turns}: not as --turns wrote it; {remedy}")
-            start, length = float(found[1]), float(found[2])
-            turns.add(Turn(start, min(round(start + length, 3), end), found[3]))
+        for fields in map(str.split, file):
+            start, length = float(fields[3]), float(fields[4])
+            turns.add(Turn(start, min(round(start + length, 3), end), fields[7]))
     return Recording(job.target, seconds, sorted(x for x in turns if x.start < x.stop))
 
 
@@ -92,12 +93,23 @@ def _whole_ms(seconds: float) -> float:
     return int(round(seconds * 1000, 6)) / 1000
 
 
-def check_clear(folder: str, jobs: Iterable[Job], inputs: Iterable[str]) -> None:
-    """The folder and its files must be none of the `inputs`, and none of the jobs' outputs."""
-    if not folder or is_stream(folder) or os.path.isfile(folder):
+def claims(folder: str) -> list[Claim]:
+    if is_stream(folder) or os.path.isfile(folder):
         raise SettingsError(f"{folder}: --data-dir needs a folder; name one, new or not")
-    written = [path for job in jobs for path in (*job.outputs, *job.folders)]
-    check_distinct([*written, folder, *(os.path.join(folder, x) for x in _FILES)], list(inputs))
+    return [Claim(folder, "folder"), *(Claim(os.path.join(folder, name)) for name in _FILES)]
+
+
+def folder_rule(folder: str, *, force: bool) -> Rule:
+    """By which the files of an earlier batch are known, as they have no headers to sign."""
+    record = os.path.join(folder, _RECORD)
+    return Rule(force, read_text(record).split() if os.path.isfile(record) else ())
+
+
+def _may_be_ours(folder: str) -> bool:
+    """By the form of its first utterance's id, or if there are no segments, by its record."""
+    with suppress(OSError), open(os.path.join(folder, "segments"), "rb") as file:
+        return bool(_OUR_ID.match(file.readline(1 << 16)))
+    return os.path.isfile(os.path.join(folder, _RECORD))
 
 
 def _holds_transcripts(path: str) -> bool:
@@ -115,7 +127,9 @@ class DataFolder:
         outputs.make_folder(folder)
         self._folder, self._ids = folder, ids
         names = _FILES if _holds_transcripts(os.path.join(folder, _TEXT)) else (*_FILES, _TEXT)
-        self._files = {name: outputs.open(os.path.join(folder, name)) for name in names}
+        ours = _may_be_ours(folder)
+        self._files = {x: outputs.open(os.path.join(folder, x), headerless=ours) for x in names}
+        self._record = outputs.open(os.path.join(folder, _RECORD))
 
     def write(self, recordings: Sequence[Recording], warn: Warn) -> None:
         """Python sorts text as the C locale sorts its UTF-8."""
@@ -147,6 +161,8 @@ class DataFolder:
             self._files[_TEXT].writelines(f"{row[0]} \n".encode() for row in utterances)
         else:
             warn(f"{os.path.join(self._folder, _TEXT)} stays as it is; check it against segments")
+        lines = [signature(), *(f"{name} {checksum_of(x)}" for name, x in self._files.items())]
+        self._record.writelines(f"{line}\n".encode() for line in lines)
 
     def _line(self, file: str, key: str, value: str) -> None:
         self._files[file].write(f"{key} {value}\n".encode())

@@ -14,8 +14,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from rankdef_cli.batch.jobs import Outcome, Work, died
-from rankdef_cli.job import Job
+from rankdef_cli.batch.jobs import BatchJob, Outcome, Work, died
 
 
 def _serve(connection: Connection, inherited: list[Connection], work: Work) -> None:
@@ -28,14 +27,14 @@ def _serve(connection: Connection, inherited: list[Connection], work: Work) -> N
             connection.send(work(connection.recv()))
 
 
-def run_locally(jobs: list[Job], work: Work, processes: int) -> Generator[Outcome, None, None]:
+def run_locally(jobs: list[BatchJob], work: Work, processes: int) -> Generator[Outcome, None, None]:
     # Forking saves each worker the imports, but is unsafe with macOS's system libraries.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     if sys.platform == "win32":  # which waits on at most 63 handles
         processes = min(processes, 60)
     waiting = deque(jobs)
     workers: dict[Connection, BaseProcess] = {}
-    busy: dict[Any, Job] = {}
+    busy: dict[Any, BatchJob] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < processes:

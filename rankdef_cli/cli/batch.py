@@ -1,10 +1,12 @@
 """`rankdef batch`."""
 
 import os
-from collections.abc import Generator
+from collections import Counter
+from collections.abc import Generator, Iterable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -25,8 +27,8 @@ from rankdef_cli.settings import Settings
 
 if TYPE_CHECKING:
     from rankdef_cli.batch.entries import Entry
-    from rankdef_cli.batch.jobs import Outcome
-    from rankdef_cli.job import Job
+    from rankdef_cli.batch.jobs import BatchJob, Outcome
+    from rankdef_cli.batch.summary import Summary
 
 
 def _format(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
@@ -85,7 +87,7 @@ def _format(ctx: click.Context, param: click.Parameter, value: str | None) -> st
     help="Processes. Default: one for each core.",
 )
 @option(
-    "Batch", "--resume", is_flag=True, help="Skip recordings whose outputs are there and newer."
+    "Batch", "--resume", is_flag=True, help="Skip what was made from the same input and options."
 )
 @option(
     "Batch",
@@ -122,14 +124,9 @@ def command(
     """
     from rankdef_cli.batch import kaldi
     from rankdef_cli.batch.entries import in_format
-    from rankdef_cli.batch.jobs import (
-        SIDE_EXTENSIONS,
-        check_formats,
-        is_finished,
-        plan_jobs,
-        recalled,
-    )
-    from rankdef_cli.engine.plan import files_read
+    from rankdef_cli.batch.jobs import SIDE_EXTENSIONS, check_formats, plan_jobs
+    from rankdef_cli.batch.summary import Summary
+    from rankdef_cli.io.existing import Rule
     from rankdef_cli.io.outputs import Outputs
     from rankdef_cli.io.text.config import config_path, load_settings
     from rankdef_cli.io.text.geometry import load_geometry
@@ -150,41 +147,61 @@ def command(
         entries = [in_format(entry, form) for entry in entries]
     if for_kaldi:
         entries = [kaldi.listable(entry, out_dir) for entry in entries]
-    planned, outcomes = plan_jobs(entries, out_dir, sorted(sides), settings, for_kaldi=for_kaldi)
+    claims = [] if data_dir is None else kaldi.claims(data_dir)
+    read = [*lists, config_path(config)]
+    planned, faults = plan_jobs(
+        entries,
+        out_dir,
+        sorted(sides),
+        settings,
+        for_kaldi=for_kaldi,
+        claims=claims,
+        also_read=read,
+    )
     if form:
         check_formats(planned, settings)
-    skipped = {job for job in planned if resume and is_finished(job)}
-    todo = [job for job in planned if job not in skipped]
+    summary = Summary(out_dir, _warn, force=settings.force)
+    planned = [replace(job, earlier=summary.earlier(job.output)) for job in planned]
 
-    with Outputs() as outputs:
-        folder, passed = None, len(skipped)
+    rule = Rule() if data_dir is None else kaldi.folder_rule(data_dir, force=settings.force)
+    with Outputs(rule, _warn) as outputs:
+        folder = None
         if data_dir is not None:
-            read = [path for entry in entries for path in files_read(entry.source, settings)]
-            kaldi.check_clear(data_dir, planned, [*read, *lists, config_path(config)])
             folder = kaldi.DataFolder(outputs, data_dir, kaldi.recording_ids(entries, out_dir))
-            earlier = [recalled(job) for job in planned if job in skipped]
-            outcomes, passed = outcomes + earlier, sum(not each.error for each in earlier)
-        done = 0
-        running = _start(todo, settings, jobs, scheduler, for_kaldi=for_kaldi)
-        try:
-            with closing(running), progress_bar("file", quiet=quiet, total=len(todo)) as progress:
-                for count, outcome in enumerate(running, 1):
-                    for message in outcome.warnings:
-                        warning(outcome.source, message)
-                    if verbose and not outcome.error:
-                        say(f"{outcome.source}: {outcome.summary}")
-                    outcomes.append(outcome)
-                    done += not outcome.error
-                    progress(count, len(todo))
-        finally:
-            failed = [outcome.error for outcome in outcomes if outcome.error]
-            for error in failed:
-                say(f"failed: {error}")
-        if failed or not quiet:
-            say(f"{done} enhanced, {passed} skipped, {len(failed)} failed")
+        running = _start(planned, settings, jobs, scheduler, resume=resume, for_kaldi=for_kaldi)
+        with closing(running):
+            total = len(faults) + len(planned)
+            outcomes = _follow(chain(faults, running), total, summary, quiet=quiet, verbose=verbose)
+        summary.finish()
         if folder:
             folder.write([each.recording for each in outcomes if each.recording], _warn)
-    return int(bool(failed))
+    if any(outcome.refused for outcome in outcomes):
+        return 2
+    return int(any(outcome.row.error for outcome in outcomes))
+
+
+def _follow(
+    running: Iterable["Outcome"], total: int, summary: "Summary", *, quiet: bool, verbose: bool
+) -> list["Outcome"]:
+    """Record and tell each outcome as it comes, and the failures together at the end."""
+    outcomes = []
+    try:
+        with progress_bar("file", quiet=quiet, total=total) as progress:
+            for outcome in running:
+                outcomes.append(outcome)
+                summary.add(outcome.row)
+                for message in outcome.warnings:
+                    warning(outcome.row.input, message)
+                if verbose and outcome.summary:
+                    say(f"{outcome.row.input}: {outcome.summary}")
+                progress(len(outcomes), total)
+    finally:
+        for error in filter(None, (outcome.row.error for outcome in outcomes)):
+            say(f"failed: {error}")
+    counts = Counter(outcome.row.status for outcome in outcomes)
+    if counts["failed"] or not quiet:
+        say(", ".join(f"{counts[status]} {status}" for status in ("enhanced", "skipped", "failed")))
+    return outcomes
 
 
 def _warn(message: str) -> None:
@@ -192,11 +209,12 @@ def _warn(message: str) -> None:
 
 
 def _start(
-    todo: list["Job"],
+    todo: list["BatchJob"],
     settings: Settings,
     jobs: int | None,
     scheduler: str | None,
     *,
+    resume: bool,
     for_kaldi: bool,
 ) -> Generator["Outcome", None, None]:
     from rankdef_cli.batch.cluster import portable, run_on_cluster
@@ -209,7 +227,10 @@ def _start(
         settings, threads=settings.threads or (1 if scheduler else max(1, cores() // processes))
     )
     task = partial(
-        work, settings=portable(settings) if scheduler else settings, for_kaldi=for_kaldi
+        work,
+        settings=portable(settings) if scheduler else settings,
+        resume=resume,
+        for_kaldi=for_kaldi,
     )
     if scheduler:
         return run_on_cluster(todo, task, scheduler, processes, _warn)

@@ -92,18 +92,15 @@ def enhance_command(
     format of its extension, such as .wav, .flac or .mp3. As .mp4, .mov or .mkv it has IN's picture
     too. - writes WAV to a pipe.
     """
-    from rankdef_cli.io.outputs import check_distinct
     from rankdef_cli.io.text.config import config_path, load_settings
     from rankdef_cli.job import Job, run_job
 
     take, target = _in_and_out(source, target, output)
     settings = load_settings(config, **options)
     job = Job(take, target, dump_psd, report, plot, turns, split)
-    check_distinct(job.outputs, [config_path(config)])
+    warn = Warnings(settings.strict, partial(warning, job.name))
     with progress_bar("s", quiet=quiet) as progress:
-        findings, _ = run_job(
-            job, settings, Warnings(settings.strict, partial(warning, job.name)), progress
-        )
+        findings, _ = run_job(job, settings, warn, progress, also_read=[config_path(config)])
     if not quiet:
         say(findings.summary())
     for model in findings.models if verbose else ():
@@ -135,7 +132,7 @@ def _in_and_out(
     ),
 )
 @click.argument("source", metavar="IN", type=PATH)
-@settings_options(without=("subtype", "force", "raw_out"))
+@settings_options(without=("subtype", "raw_out"))
 @option("Output", "--json", "as_json", is_flag=True, help="Print JSON.")
 @plot_option
 def inspect_command(
@@ -259,6 +256,7 @@ def score_command(reference: str, files: tuple[str, ...], as_json: bool) -> None
     "--seed", type=number(0, 2**32, int), metavar="N", default=0, help="Of the random draws."
 )
 @click.option("--plot", metavar="FILE.png", type=PATH, help="Draw the figure.")
+@click.option("--force", is_flag=True, help="Replace any file that has the figure's name.")
 def crb_command(
     sweep: str,
     array: str | None,
@@ -268,13 +266,16 @@ def crb_command(
     trials: int,
     seed: int,
     plot: str | None,
+    force: bool,
 ) -> None:
     """Print estimator errors beside their Cramér-Rao bounds.
 
     Runs the paper's Monte-Carlo study and prints CSV. Errors and bounds are divided by the square
     of the true PSD.
     """
-    from rankdef_cli.io.outputs import Outputs, check_distinct
+    from rankdef_cli.io.clashes import Claim, check_clashes
+    from rankdef_cli.io.existing import Rule
+    from rankdef_cli.io.outputs import Outputs
     from rankdef_cli.io.text.geometry import load_geometry
     from rankdef_cli.report.plot import check_plot_name, draw_bounds
     from rankdef_cli.report.study import PAPER_ARRAY, SWEEPS, Row, run_sweep
@@ -282,8 +283,8 @@ def crb_command(
     positions = load_geometry(array).positions if array else PAPER_ARRAY
     if plot:
         check_plot_name(plot)
-        check_distinct([plot], [array] if array else [])
-    with Outputs() as outputs:
+        check_clashes([Claim(plot)], [array] if array else [])
+    with Outputs(Rule(force), partial(warning, "crb")) as outputs:
         file = outputs.open(plot) if plot else None
         rows = run_sweep(
             sweep, positions, azimuth=doa, rank=rank, frequency=frequency, trials=trials, seed=seed

@@ -85,26 +85,3 @@ def _midway(peaks: list[_Peak]) -> int:
     early = [x for x in peaks if x.time - peaks[0].time < _UNDRIFTED]
     lags = [x.lag for x in early if x.strength > _DIRECT * max(one.strength for one in early)]
     return (min(lags) + max(lags)) // 2
-
-
-def compared(sound: Array, others: Array) -> Array:
-    """How a `sound` stands to each of (channels, samples) that are in step with it, (channels, 3).
-
-    That is the mean cosine between their phases where it is loud; the dB by which it gains on
-    them where it is loud, against where they are; and by which it loses where they are quiet.
-    """
-    both = np.vstack([sound, others]).astype(float)
-    spectra = STFT.analyse(both / (np.abs(both).max(1, keepdims=True, initial=0) + TINY))[3:]
-    spectra = spectra[:, spectra[..., 1:].any((0, 2))]
-    if not spectra.size:
-        return np.zeros((0, 3))
-    powers = power(spectra)
-    loud = powers[..., 0] >= np.quantile(powers[..., 0], 0.8, axis=1, keepdims=True)
-    cosines = phases(spectra[loud][:, 1:] * spectra[loud][:, :1].conj()).real.mean(0)
-    levels = 10 * np.log10(powers.sum(0) + 1e-12)
-    gains, order, few = levels[:, :1] - levels[:, 1:], levels.argsort(0), len(levels) // 10 + 1
-    own, theirs, quiet = (
-        np.median(np.take_along_axis(gains, frames, 0), 0)
-        for frames in (order[-few:, :1], order[-few:, 1:], order[: 2 * few, 1:])
-    )
-    return np.stack([cosines, own - theirs, theirs - quiet], 1)

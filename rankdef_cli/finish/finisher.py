@@ -62,6 +62,7 @@ class Finisher:
         self.parts = Stems(self._scratch) if self._waiting and settings.level else None
         self.tracks = Stems(delivery.tracks) if delivery.tracks else None
         self._gains: Gains | None = None
+        self._energy = 0.0
 
     @property
     def latency(self) -> int:
@@ -77,6 +78,8 @@ class Finisher:
         return np.asarray((1 - self._settings.mixed_back) * samples + room)
 
     def process(self, samples: Array, *, last: bool = False) -> Array:
+        with np.errstate(all="ignore"):
+            self._energy += float(samples @ samples)
         if self._changes_gain:
             self._peak = max(self._peak, np.abs(samples).max(initial=0) / self._delivery.full_scale)
         if self._waiting:
@@ -98,7 +101,7 @@ class Finisher:
 
     def flush(self, findings: Findings) -> Iterator[Array]:
         """The rest, which the `findings` then describe. It starts anew after a `replay`."""
-        settings, replay = self._settings, self._delivery.replay
+        settings, replay, findings.energy = self._settings, self._delivery.replay, self._energy
         if self._waiting:
             if self.parts:
                 self._gains = level_gains(self.parts, findings, self._rate)

@@ -1,14 +1,15 @@
 """The output of a live pipe, which grows under its own name so that no failure takes it away."""
 
+import filecmp
 import io
 import os
 import stat
-from collections.abc import Collection
 from contextlib import suppress
 from typing import IO, Any
 
-from rankdef_cli.errors import RankdefError
-from rankdef_cli.io.outputs import NamedFile, Outputs, Shared, set_aside, target_of, writing_to
+from rankdef_cli.errors import RankdefError, Warn
+from rankdef_cli.io.existing import Rule, kept_as, set_aside
+from rankdef_cli.io.outputs import NamedFile, Outputs, Shared, target_of, writing_to
 
 
 class _GrowingFile(NamedFile):
@@ -31,14 +32,14 @@ class _GrowingFile(NamedFile):
 class LiveOutputs(Outputs):
     """The other outputs still appear whole or not at all. `conclude` must follow the block."""
 
-    def __init__(self, path: str, spared: Collection[str]) -> None:
-        super().__init__(other for other in spared if other != path)
-        self.path, self._spares, self._target, self._begun = path, path in spared, "", False
+    def __init__(self, path: str, rule: Rule, warn: Warn) -> None:
+        super().__init__(rule, warn)
+        self.path, self._target, self._begun = path, "", False
         self._file: io.BufferedRandom | None = None
         self.earlier: str | None = None  # where the file that had the name waits
 
     def grow(self) -> IO[bytes]:
-        """Open the file. One that has its name may be a live recording too, and is set aside."""
+        """Open the file. One that has its name is set aside, and judged when there is time."""
         with writing_to(self.path):
             self._target, self.earlier = target_of(self.path), set_aside(self.path)
             flags = os.O_CREAT | os.O_EXCL | os.O_RDWR | getattr(os, "O_BINARY", 0)
@@ -64,13 +65,19 @@ class LiveOutputs(Outputs):
     def conclude(self, *, failed: bool) -> bool:
         """Whether the file stays. If it got no sound, the earlier one has its name back.
 
-        That one is deleted only if the run ended well, and it is not one of the spared.
+        That one is deleted only if the run ended well, and the rule lets it be replaced.
         """
         with suppress(OSError, RankdefError):
             self._close()
+        if self.earlier and not failed:
+            with writing_to(self.path):
+                if self._rule.may_replace(self.earlier) or filecmp.cmp(
+                    self.earlier, self._target, False
+                ):
+                    os.unlink(self.earlier)
+                else:
+                    self._warn(kept_as(self.path, self.earlier))
         with suppress(OSError):
-            if self.earlier and not failed and not self._spares:
-                os.unlink(self.earlier)
             if not failed or (self._begun and os.path.getsize(self._target)):
                 return True
             if self.earlier:

@@ -1,23 +1,23 @@
-"""Outputs that appear whole or not at all, and never in place of an input."""
+"""Outputs that appear whole or not at all."""
 
 import errno
+import filecmp
 import io
 import os
 import secrets
 import shutil
-import stat
 import sys
 import tempfile
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from itertools import count
 from typing import IO, Any
 
-from rankdef_cli.errors import RankdefError, SettingsError
+from rankdef_cli.errors import RankdefError, SettingsError, Warn
+from rankdef_cli.io.existing import Rule, kept_as, name_aside, set_aside
 from rankdef_cli.io.pipes import PatientFile
 from rankdef_cli.io.signals import uninterrupted
+from rankdef_cli.io.signature import seal
 
 _REMEDIES = {
     errno.ENOSPC: "free some space",
@@ -27,7 +27,6 @@ _REMEDIES = {
     errno.EPIPE: "the program that reads it stopped early",
     errno.EISDIR: "name a file in it",
 }
-_LONGEST_NAME = 245  # bytes before .bak and a number; most disks allow 255 in all
 
 
 def is_stream(path: str) -> bool:
@@ -37,26 +36,6 @@ def is_stream(path: str) -> bool:
     ):
         return True
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
-
-
-def check_distinct(outputs: Sequence[str], inputs: Sequence[str]) -> None:
-    taken = {identity(path, 0): f"the input {path}" for path in inputs}
-    spellings: dict[str, str] = {}
-    for path in outputs:
-        key = identity(path, 1)
-        if key in taken:
-            raise SettingsError(
-                f"{path}: the same file as {taken[key]}; choose another output name"
-            )
-        taken[key] = f"the output {path}"
-        other = spellings.setdefault(folded(os.path.realpath(path)), path)
-        if other != path and not is_stream(path) and ignores_case(path):
-            raise SettingsError(
-                f"{path}: the same file as the output {other}, on a disk that ignores case; "
-                "choose another output name"
-            )
-    if outputs.count("-") > 1:
-        raise SettingsError("only one output can go to standard output; name files for the others")
 
 
 @contextmanager
@@ -106,11 +85,11 @@ class Shared:
 class Outputs:
     """Files that take their names together when the `with` block ends well, or else vanish.
 
-    A file that has the name of one of the `spared` is then set aside, and any other is replaced.
+    The `rule` says what becomes of a file that has one of those names.
     """
 
-    def __init__(self, spared: Iterable[str] = ()) -> None:
-        self._spared = set(spared)
+    def __init__(self, rule: Rule, warn: Warn) -> None:
+        self._rule, self._warn = rule, warn
         self._pending: list[_Pending] = []
         self._stale: list[str] = []
         self._new_folders: list[str] = []
@@ -144,13 +123,19 @@ class Outputs:
                 self._new_folders.append(path)
 
     def remove(self, path: str) -> None:
-        """Delete a file when the others appear."""
+        """Take an earlier output away when the new ones appear, as if it were replaced."""
         self._stale.append(path)
 
-    def open(self, path: str, *, live: bool = False) -> IO[bytes]:
+    def check(self, path: str, *, headerless: bool = False) -> None:
+        """Refuse now a file that is in the way of an output."""
+        with writing_to(path):
+            self._rule.check(path, headerless=headerless)
+
+    def open(self, path: str, *, live: bool = False, headerless: bool = False) -> IO[bytes]:
         """A seekable file, unless `path` is a stream and `live` asks to write straight to it."""
         with writing_to(path):
             if not is_stream(path):
+                self.check(path, headerless=headerless)
                 return self._open_beside(path).file
             if path in ("-", "/dev/stdout") and sys.stdout is None:
                 raise RankdefError("standard output is closed; redirect it, or name a file")
@@ -203,27 +188,47 @@ class Outputs:
     def _commit(self) -> None:
         for pending in self._pending:
             pending.file.flush()
+            # A live pipe's recording cannot be made again, so no later run may take it for spare.
+            if (pending.target or pending.stream) and not self._rule.urgent:
+                with writing_to(pending.path):
+                    seal(pending.file)
             if pending.stream:
-                with open(pending.file.fileno(), "rb", closefd=False) as spooled:
-                    spooled.seek(0)
-                    shutil.copyfileobj(spooled, pending.stream.file)
+                pending.file.seek(0)
+                shutil.copyfileobj(pending.file, pending.stream.file)
                 pending.stream.file.flush()
-        # The first output is renamed last: make and --resume take it as the mark of finished work.
+        # The first output is renamed last, as make takes it for the mark of finished work.
         files = [(p, p.target) for p in reversed(self._pending) if p.target]
+        spared = self._spared([*(pending.path for pending, _ in files), *self._stale])
         with uninterrupted():
             for pending, target in files:
                 with writing_to(pending.path):
                     _name_beside(pending, target)
+                    if pending.path in spared and filecmp.cmp(
+                        target, str(pending.temporary), False
+                    ):
+                        spared.remove(pending.path)
+            for path in spared:  # first, as --strict makes a failure of it
+                self._warn(kept_as(path, name_aside(path)))
+            for path in spared:
+                with writing_to(path):
+                    set_aside(path)
             for path in self._stale:
                 with writing_to(path), suppress(FileNotFoundError):
                     os.unlink(path)
             for pending, target in files:
                 with writing_to(pending.path):
-                    if pending.path in self._spared:
-                        set_aside(pending.path)
                     os.replace(str(pending.temporary), target)
                 pending.temporary = None
             self._new_folders.clear()
+
+    def _spared(self, paths: list[str]) -> list[str]:
+        """They are judged only now, as a file may have come or changed during the run."""
+        spared = []
+        for path in paths:
+            with writing_to(path):
+                if not self._rule.may_replace(path):
+                    spared.append(path)
+        return spared
 
 
 def target_of(path: str) -> str:
@@ -234,23 +239,6 @@ def target_of(path: str) -> str:
     with suppress(FileNotFoundError):
         os.stat(target)  # a name that is too long fails now, not after the work
     return target
-
-
-def name_aside(path: str) -> str:
-    """The first of NAME.bak, NAME.bak1 and so on that is free, past any link."""
-    folder, name = os.path.split(os.path.realpath(path) if os.path.islink(path) else path)
-    while len(os.fsencode(name)) > _LONGEST_NAME:
-        name = name[:-1]
-    names = (os.path.join(folder, f"{name}.bak{number or ''}") for number in count())
-    return next(name for name in names if not os.path.lexists(name))
-
-
-def set_aside(path: str) -> str | None:
-    """Move a file out of an output's way, and return its new name. None if there is no file."""
-    if not os.path.exists(path):
-        return None
-    os.rename(os.path.realpath(path), name := name_aside(path))
-    return name
 
 
 def _name_beside(pending: _Pending, target: str) -> None:
@@ -269,33 +257,3 @@ def _name_beside(pending: _Pending, target: str) -> None:
 
 def _temporary_name(folder: str) -> str:
     return os.path.join(folder, f".rankdef-{secrets.token_hex(6)}.tmp")
-
-
-def identity(path: str, descriptor: int) -> object:
-    """Equal for two names of one file. `descriptor` is the one that "-" stands for."""
-    try:
-        status = os.stat(descriptor if path == "-" else path)
-    except (OSError, ValueError):
-        return os.path.realpath(path)
-    if stat.S_ISCHR(status.st_mode) or (stat.S_ISSOCK(status.st_mode) and descriptor == 0):
-        return object()  # shared without harm
-    if not status.st_ino:  # Windows has no number for a pipe, or on some network drives
-        return descriptor if path == "-" else os.path.realpath(path)
-    return (status.st_dev, status.st_ino)
-
-
-def folded(name: str) -> str:
-    """Equal for names that differ only in case, or in how an accent is encoded."""
-    return unicodedata.normalize("NFD", name).casefold()
-
-
-def ignores_case(path: str) -> bool:
-    """Whether the disk that `path` is to be written to does, as on Windows and macOS."""
-    folder = os.path.realpath(path)
-    while not os.path.isdir(folder) and folder != os.path.dirname(folder):
-        folder = os.path.dirname(folder)
-    try:
-        with tempfile.NamedTemporaryFile(prefix=".rankdef-", dir=folder) as file:
-            return os.path.exists(os.path.join(folder, os.path.basename(file.name).upper()))
-    except OSError:
-        return False  # and the output will fail with the reason

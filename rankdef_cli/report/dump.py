@@ -16,6 +16,7 @@ from rankdef_cli.errors import Warn
 from rankdef_cli.filters.beamformer import is_least_squares
 from rankdef_cli.filters.block import Block, Filtered
 from rankdef_cli.findings import Findings, named
+from rankdef_cli.io.signature import signature
 from rankdef_cli.model.model import Model, idle_model
 from rankdef_cli.model.steering import rank_limit
 from rankdef_cli.report.psds import Psds
@@ -115,6 +116,7 @@ class PsdDump:
 
     def write(self, file: IO[bytes]) -> None:
         with zipfile.ZipFile(file, "w") as archive:
+            archive.comment = signature().encode()
             for name, array in self._arrays.items():
                 # A ZipInfo has a fixed date, so the same run gives the same bytes.
                 with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:

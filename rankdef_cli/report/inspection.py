@@ -13,14 +13,16 @@ from rankdef_cli.errors import Warnings, naming
 from rankdef_cli.findings import Findings, named
 from rankdef_cli.finish.loudness import HIGHEST
 from rankdef_cli.finish.meter import Meter
-from rankdef_cli.io.outputs import Outputs, check_distinct
+from rankdef_cli.io.clashes import Claim, check_clashes
+from rankdef_cli.io.existing import Rule
+from rankdef_cli.io.outputs import Outputs
+from rankdef_cli.report.levels import Levels
 from rankdef_cli.report.plot import Overview, check_plot_name
 from rankdef_cli.report.psds import observing
 from rankdef_cli.report.summary import FORMAT_VERSION, describe_input, describe_talkers
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
 
-_FULL_SCALE = 0.999
 _UNEVEN = 3.0  # dB between talkers
 _QUIET = -40.0  # LUFS
 _BRIEF = 2.0  # seconds of a talker who may be somebody else
@@ -31,26 +33,27 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
 
     That goes for `live` too, whose first Model would say little of it.
     """
-    options = "no options" if settings == Settings() else "the same options"
+    options = "no options" if replace(settings, force=False) == Settings() else "the same options"
     warn, settings = Warnings(settings.strict), replace(settings, live=False)
     if plot:
         check_plot_name(plot)
-        check_distinct([plot], files_read(name, settings))
-    with naming(name), open_take(name, settings, warn) as source, Outputs() as outputs:
+        check_clashes([Claim(plot)], files_read(name, settings))
+    with (
+        naming(name),
+        open_take(name, settings, warn) as source,
+        Outputs(Rule(settings.force), warn) as outputs,
+    ):
         plan = make_plan(source, settings, psds=bool(plot))
-        squares, peaks, clipped = np.zeros((3, source.channels))
+        levels, peaks = Levels(source), np.zeros(source.channels)
         meters = [Meter(source.rate) for _ in range(source.channels)]
 
         def read(count: int) -> Array:
-            block = source.read(count)
-            sizes = np.abs(rows := np.array(block.T, float, order="C"))
+            block = levels.source.read(count)
+            rows = np.array(block.T, float, order="C")
             if np.isfinite(rows).all():  # or the engine is about to refuse them
                 for meter, row in zip(meters, rows, strict=True):
                     meter.add(row)
-            with np.errstate(over="ignore"):
-                squares[:] += np.vecdot(sizes, sizes)
-            peaks[:] = np.maximum(peaks, sizes.max(1, initial=0))
-            clipped[:] += ((sizes >= _FULL_SCALE) & (sizes <= 1)).sum(1)
+            peaks[:] = np.maximum(peaks, np.abs(rows).max(1, initial=0))
             return block
 
         picture, overview = outputs.open(plot) if plot else None, Overview(plan.stft)
@@ -70,7 +73,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
     channels = [
         {
             "channel": i + 1,
-            "rms_db": _decibels(np.sqrt(squares[i] / findings.samples)),
+            "rms_db": _decibels(np.sqrt(levels.energies[i] / findings.samples)),
             "peak_db": _decibels(peaks[i]),
             **dict(zip(("loudness_lufs", "true_peak_dbtp"), meters[i].figures, strict=True)),
             "verdict": verdict(i + 1),
@@ -80,7 +83,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
         for i in range(source.channels)
     ]
     first = asdict(findings.models[0]) if findings.models else {}
-    advice = [*_advice(findings, source.rate, clipped / findings.samples)]
+    advice = [*_advice(findings, source.rate, levels.clipping(findings))]
     advice += _finishing(findings, settings) if findings.models else ()
     return {
         "format_version": FORMAT_VERSION,
@@ -103,7 +106,7 @@ def _decibels(amplitude: float) -> float | None:
     return round(20 * float(np.log10(amplitude)), 1) if 0 < amplitude < np.inf else None
 
 
-def _advice(findings: Findings, rate: int, clipped_shares: Array) -> Iterator[str]:
+def _advice(findings: Findings, rate: int, clipping: list[int]) -> Iterator[str]:
     if not findings.models:
         yield (
             "No talker was found. Check that this is the right file, and that the microphones "
@@ -124,7 +127,7 @@ def _advice(findings: Findings, rate: int, clipped_shares: Array) -> Iterator[st
         )
     if len(findings.used) < 4:
         yield "Four or more microphones would remove much more."
-    if clipping := [x for x in sorted(findings.used) if clipped_shares[x - 1] > 1e-4]:
+    if clipping:
         yield (
             f"The recording clips on {named(clipping)}, which cannot be undone. "
             "Record at a lower gain."

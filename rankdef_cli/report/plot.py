@@ -13,6 +13,7 @@ from rankdef_cli.errors import SettingsError, printable, require
 from rankdef_cli.filters.block import Block, Filtered
 from rankdef_cli.findings import Findings
 from rankdef_cli.io.outputs import is_stream
+from rankdef_cli.io.signature import signature
 from rankdef_cli.report.psds import Psds
 
 MAX_COLUMNS = 2048  # when a picture has this many, pairs of them are merged
@@ -124,7 +125,7 @@ class Overview:
             xlim=(0, stft.rate / 2000),
         )
         axes[4].grid(alpha=0.3)
-        figure.savefig(file, format="png")
+        figure.savefig(file, format="png", metadata={"Software": signature()})
 
 
 def _draw_turns(axis: Any, findings: Findings, seconds: float) -> None:
@@ -178,4 +179,4 @@ def draw_bounds(file: IO[bytes], rows: Sequence[Any], label: str) -> None:
     )
     axis.grid(alpha=0.3)
     axis.legend(fontsize="small")
-    figure.savefig(file, format="png")
+    figure.savefig(file, format="png", metadata={"Software": signature()})

@@ -11,6 +11,7 @@ from rankdef_cli import __version__
 from rankdef_cli.findings import Findings
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.takes import Take, expand
+from rankdef_cli.io.signature import seal, signature
 from rankdef_cli.settings import Settings
 
 FORMAT_VERSION = 1
@@ -64,12 +65,15 @@ def build_report(
             "models": [asdict(model) for model in findings.models],
         },
         "finished": findings.finished and asdict(findings.finished),
-        "warnings": warnings,
+        "warnings": list(warnings),
     }
 
 
-def write_json(file: IO[bytes], value: object) -> None:
-    file.write(json.dumps(value, indent=2, allow_nan=False).encode() + b"\n")
+def write_report(file: IO[bytes], report: dict[str, Any]) -> None:
+    """The `report` gains the file's signature, so that the two are equal."""
+    signed = {"signature": signature()} | report
+    file.write(json.dumps(signed, indent=2, allow_nan=False).encode() + b"\n")
+    report["signature"] = seal(file)
 
 
 def recording_id(source: Take) -> str:

@@ -1,1 +1,1 @@
-"""The files of one take: how they line up, and that none is taken for an output."""
+"""The files of one take, and how they line up."""

@@ -37,7 +37,7 @@ class Excerpt:
     def __init__(self, source: Source) -> None:
         self.ended, self._blocks = False, converted(source, matching.RATE, lambda _: None)
         self.source, self._parts = source, list[Array]()
-        self.opening = self._next()  # of all channels, (channels, samples)
+        self._next()
 
     @property
     def seconds(self) -> float | None:
@@ -52,11 +52,10 @@ class Excerpt:
             self._next()
         return np.concatenate(self._parts[: seconds // FIRST])
 
-    def _next(self) -> Array:
+    def _next(self) -> None:
         block = self._blocks.read(FIRST * matching.RATE).T
         self.ended = block.shape[1] < FIRST * matching.RATE
         self._parts.append(matching.flattened(near_one(max(block, key=_liveliness))[0]))
-        return block
 
 
 def _liveliness(samples: Array) -> float:

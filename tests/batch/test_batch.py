@@ -12,12 +12,12 @@ import soundfile as sf
 from conftest import COMMAND, copies, listing, needs_tools, rankdef, shell, wait_for
 
 from rankdef_cli import enhance_file
-from rankdef_cli.batch import clashes, entries
+from rankdef_cli.batch import entries
 from rankdef_cli.batch.entries import list_entries
-from rankdef_cli.batch.jobs import SIDE_EXTENSIONS, is_finished, plan_jobs
+from rankdef_cli.batch.jobs import SIDE_EXTENSIONS, plan_jobs
 from rankdef_cli.cli import batch as command
 from rankdef_cli.errors import SettingsError
-from rankdef_cli.job import Job
+from rankdef_cli.io import clashes
 from rankdef_cli.settings import Settings
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="finds the worker through /proc")
@@ -51,6 +51,7 @@ def test_a_tree_is_mirrored_and_a_bad_file_fails_alone(recording):
         "day 2/a.WAV",
         "day 2/a.json",
         "day 2/a.npz",
+        "summary.tsv",
     ]
     enhance_file("in.wav", "alone.wav")
     assert Path("takes/out/a.wav").read_bytes() == Path("alone.wav").read_bytes()
@@ -71,7 +72,14 @@ def test_commands_and_escaping_keys_are_never_run_or_written(recording):
     done = rankdef("batch", "--list", "wav.scp", "--out-dir", "out", status=1)
     assert "2 enhanced, 0 skipped, 4 failed" in done.stderr
     assert "line 6: cmd is a command" in done.stderr
-    assert listing() == ["in.wav", "mics.csv", "out/good.1.wav", "out/spk/utt.wav", "wav.scp"]
+    assert listing() == [
+        "in.wav",
+        "mics.csv",
+        "out/good.1.wav",
+        "out/spk/utt.wav",
+        "out/summary.tsv",
+        "wav.scp",
+    ]
 
 
 def test_lists_of_paths_keys_and_patterns(recording):
@@ -98,12 +106,11 @@ def test_a_line_may_list_a_path_for_each_microphone(recording):
     assert "gone.wav: cannot read it" in said
     assert "line 3: m2.wav is a file, and not a key" in said
     enhance_file("in.wav", "alone.wav", config="fast")
-    assert listing("out") == ["u.wav"]
+    assert listing("out") == ["summary.tsv", "u.wav"]
     assert Path("out/u.wav").read_bytes() == Path("alone.wav").read_bytes()
-    job = Job(tuple(names), "out/u.wav")
-    assert is_finished(job)
-    os.utime("m4.wav", (0, os.path.getmtime("out/u.wav") + 1))
-    assert not is_finished(job)
+    assert "0 enhanced, 1 skipped" in rankdef(*arguments, status=1).stderr
+    sf.write("m4.wav", -recording[:, 3], 16000)
+    assert "1 enhanced, 0 skipped" in rankdef(*arguments, status=1).stderr
 
 
 @pytest.mark.parametrize("has_ffmpeg", [True, False])
@@ -197,7 +204,7 @@ def test_a_dead_worker_fails_its_file_alone(stuck):
         os.kill(wait_for(lambda: reader_of("stuck.wav")), signal.SIGKILL)
         assert "stuck.wav: its worker died" in batch.communicate(timeout=60)[1]
     assert batch.returncode == 1
-    assert listing("out") == ["a.wav", "b.wav", "c.wav"]
+    assert listing("out") == ["a.wav", "b.wav", "c.wav", "summary.tsv"]
 
 
 @linux_only
@@ -236,5 +243,13 @@ def test_each_input_keeps_its_container(recording):
     arguments = ["batch", "t", "--out-dir", "out", "--config", "fast", "--resume", "--format"]
     assert "MP3 is lossy" in rankdef(*arguments, "MP3", "--subtype", "FLOAT", status=2).stderr
     rankdef(*arguments, "same", "--turns", "-j", 1)
-    assert listing("out") == ["a.mov", "a.mov.rttm", "a.rttm", "a.wav", "b.rttm", "b.wav"]
+    assert listing("out") == [
+        "a.mov",
+        "a.mov.rttm",
+        "a.rttm",
+        "a.wav",
+        "b.rttm",
+        "b.wav",
+        "summary.tsv",
+    ]
     assert "0 enhanced, 3 skipped" in rankdef(*arguments, "same", "--turns").stderr

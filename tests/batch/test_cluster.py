@@ -20,7 +20,7 @@ LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 KILLER = """
 import os, sys
 def hook(event, details):
-    name = str(details[0]) if event == "open" else ""
+    name = str(details[0]) if event == "open" and "/out/" not in str(details[0]) else ""
     if name.endswith("once.wav") and not os.path.exists(name + ".died"):
         os.mkdir(name + ".died")
         os.kill(os.getpid(), 9)
@@ -83,7 +83,7 @@ def test_a_local_cluster(recording):
     options = ["--out-dir", "out", "--data-dir", "data", "--scheduler", "local"]
     done = rankdef("batch", "in.wav", "missing.wav", *options, status=1)
     assert done.stderr.count("\n") == 2
-    assert listing("out") == ["in.rttm", "in.wav"]
+    assert listing("out") == ["in.rttm", "in.wav", "summary.tsv"]
     assert Path("data/spk2utt").read_text().startswith("in-talker1 in-talker1-0")
 
 
@@ -99,7 +99,7 @@ def test_a_file_that_kills_its_worker_fails_alone_and_bad_luck_is_retried(cluste
     said = batch.communicate(timeout=100)[1]
     assert "failed: fatal.wav: its worker died" in said
     assert "3 enhanced, 0 skipped, 1 failed" in said
-    assert listing("out") == names[:3]
+    assert listing("out") == [*names[:3], "summary.tsv"]
     enhance_file("in.wav", "alone.wav", config="fast", array="mics.csv")
     assert Path("out/once.wav").read_bytes() == Path("alone.wav").read_bytes()
 

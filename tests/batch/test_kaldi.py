@@ -10,10 +10,11 @@ from conftest import copies, listing, rankdef
 
 from rankdef_cli.batch import jobs
 from rankdef_cli.batch.entries import Entry
-from rankdef_cli.batch.kaldi import DataFolder, Recording, recording_ids
+from rankdef_cli.batch.kaldi import DataFolder, Recording, folder_rule, recording_ids
 from rankdef_cli.cli import batch
 from rankdef_cli.errors import SettingsError
 from rankdef_cli.findings import Turn
+from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.outputs import Outputs
 
 
@@ -42,7 +43,7 @@ def validated(folder):
 
 def test_a_text_of_bare_ids_is_written_and_transcripts_stay():
     def write(name):
-        with Outputs() as outputs:
+        with Outputs(folder_rule("data", force=False), pytest.fail) as outputs:
             folder = DataFolder(outputs, "data", {"/a": name})
             folder.write([Recording("/a", 2.0, [Turn(0, 1, "talker1")])], warnings.append)
         return Path("data/text").read_text()
@@ -60,7 +61,7 @@ def test_ids_that_start_one_another_sort_alike():
     turns = [Turn(time, time + 0.5, f"talker{n}") for n in (1, 2, 10) for time in (0.1, 9, 10)]
     recordings = [Recording(f"/{name}", 11.0, turns * (name != "mute")) for name in names]
     warnings = []
-    with Outputs() as outputs:
+    with Outputs(Rule(), pytest.fail) as outputs:
         folder = DataFolder(outputs, "data", {f"/{name}": name for name in names})
         folder.write(recordings, warnings.append)
     segments = list(validated("data")["segments"].values())
@@ -98,8 +99,8 @@ def test_the_folder_holds_what_was_enhanced_or_skipped_and_not_what_failed(recor
     assert float(first["reco2dur"]["gone"]) == len(recording) / 16000
 
     Path("out/gone.rttm").write_text("edited\n")
-    said = rankdef(*arguments, "--list", "wav.scp", "--resume", status=1).stderr
-    assert "gone.rttm: not as --turns wrote it" in said
+    said = rankdef(*arguments, "--list", "wav.scp", "--resume", status=2).stderr
+    assert "gone.rttm: it exists, and rankdef did not write it" in said
     assert "1 enhanced, 1 skipped, 3 failed" in said
     second = validated("data")
     assert list(second["wav.scp"]) == ["day_1-a", "key"]
@@ -120,7 +121,7 @@ def test_without_a_data_folder_no_output_is_read_back(recording, monkeypatch):
     monkeypatch.setattr(jobs, "read_recording", lambda job: 1 / 0)
     arguments = "in.wav --out-dir out --turns --subtype PCM_16 --config fast"
     done = CliRunner().invoke(batch.command, arguments, standalone_mode=False)
-    assert (done.return_value, listing("out")) == (0, ["in.rttm", "in.wav"])
+    assert (done.return_value, listing("out")) == (0, ["in.rttm", "in.wav", "summary.tsv"])
 
 
 @pytest.mark.parametrize(
@@ -140,3 +141,22 @@ def test_what_is_refused_before_any_work(recording, options, message):
     with pytest.raises(SettingsError, match=message):
         CliRunner().invoke(batch.command, arguments, catch_exceptions=False)
     assert listing() == ["in.wav", "mics.csv", "wav.scp"]
+
+
+def test_a_users_own_folder_is_refused_and_our_edited_file_is_set_aside(recording):
+    def contents():
+        return {name: Path("data", name).read_text() for name in listing("data")}
+
+    os.mkdir("data")
+    Path("data/segments").write_text("u1 in 0.3 1.1\n")
+    arguments = ["batch", "in.wav", "--out-dir", "out", "--data-dir", "data"]
+    assert "data/segments: it exists" in rankdef(*arguments, status=2).stderr
+    assert (contents(), listing("out")) == ({"segments": "u1 in 0.3 1.1\n"}, [])
+    rankdef(*arguments, "--force")
+    Path("data/utt2spk").write_text(edited := contents()["utt2spk"].replace(" in-talker1", " ann"))
+    copies("more.wav")
+    rankdef(*arguments, "more.wav")
+    assert {name: text for name, text in contents().items() if "bak" in name} == {
+        "utt2spk.bak": edited
+    }
+    assert len(validated("data")["wav.scp"]) == 2

@@ -17,6 +17,7 @@ from conftest import COMMAND, listing, rankdef
 
 from rankdef_cli import RankdefError, enhance_file
 
+OLD = "enhanced by rankdef, long ago"
 LIVE = ["--config", "paper", "--array", "mics.csv", "--doa", "60", "--lead-in", "0.6"]
 
 
@@ -117,7 +118,7 @@ def test_output_flows_while_the_input_is_still_open(recording):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_leaves_the_old_output(recording, number):
-    Path("out.wav").write_text("old")
+    Path("out.wav").write_text(OLD)
     arguments = ["enhance", "-", "out.wav", "--dump-psd", "d.npz", "--report", "r.json", *LIVE]
     with subprocess.Popen(
         [*COMMAND, *arguments], stdin=subprocess.PIPE, stderr=subprocess.PIPE
@@ -129,7 +130,7 @@ def test_a_signal_leaves_the_old_output(recording, number):
         process.send_signal(number)
         assert process.wait(60) == -number
         assert not process.stderr.read()
-    assert Path("out.wav").read_text() == "old"
+    assert Path("out.wav").read_text() == OLD
     assert number == signal.SIGKILL or listing() == ["in.wav", "mics.csv", "out.wav"]
 
 
@@ -143,7 +144,7 @@ def test_a_signal_leaves_the_old_output(recording, number):
     ],
 )
 def test_a_full_disk_leaves_the_old_output(recording, name, limit, extra):
-    Path(name).write_text("old")
+    Path(name).write_text(OLD)
     done = rankdef(
         "enhance",
         "in.wav",
@@ -153,7 +154,7 @@ def test_a_full_disk_leaves_the_old_output(recording, name, limit, extra):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
     )
     assert f"{extra[-1] if extra else name}: cannot write it" in done.stderr
-    assert Path(name).read_text() == "old"
+    assert Path(name).read_text() == OLD
     assert listing() == ["in.wav", "mics.csv", name]
 
 
@@ -189,9 +190,8 @@ def test_an_input_is_never_an_output(recording, link):
         )
 
 
-@pytest.mark.filterwarnings("ignore:.*one usable")
 def test_swapped_arguments_are_refused_unless_forced(expected):
-    with pytest.raises(RankdefError, match="swapped"):
+    with pytest.raises(RankdefError, match="comes after the input"):
         enhance_file("expected.wav", "in.wav")
     assert sf.info("in.wav").channels == 4
     enhance_file("expected.wav", "in.wav", force=True)

@@ -15,8 +15,7 @@ from conftest import COMMAND, copies, listing, rankdef
 from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.batch.entries import list_entries
 from rankdef_cli.cli import batch, commands, windows
-from rankdef_cli.io import outputs
-from rankdef_cli.io.outputs import ignores_case
+from rankdef_cli.io.clashes import Claim, check_clashes, ignores_case
 from rankdef_cli.report.plot import drawable
 
 
@@ -70,15 +69,15 @@ def test_pipes_and_files_with_no_inode_number_are_told_apart(monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "stat", unnumbered)
-        outputs.check_distinct(["-", "out.wav"], ["-", "in.wav"])
+        check_clashes([Claim("-"), Claim("out.wav")], ["-", "in.wav"])
         with pytest.raises(RankdefError, match="the same file"):
-            outputs.check_distinct(["./in.wav"], ["in.wav"])
+            check_clashes([Claim("./in.wav")], ["in.wav"])
 
 
 @pytest.mark.parametrize("names", [["o/a.wav", "o/A.WAV"], ["\xe9.wav", "e\u0301.wav"]])
 def test_names_that_differ_in_case_clash_only_on_a_disk_that_ignores_it(monkeypatch, names):
     if not ignores_case("."):
-        outputs.check_distinct(names, [])
+        check_clashes([*map(Claim, names)], [])
     exists = os.path.exists
 
     def any_case(path):
@@ -87,7 +86,7 @@ def test_names_that_differ_in_case_clash_only_on_a_disk_that_ignores_it(monkeypa
 
     monkeypatch.setattr(os.path, "exists", any_case)
     with pytest.raises(RankdefError, match="ignores case"):
-        outputs.check_distinct(names, [])
+        check_clashes([*map(Claim, names)], [])
     assert not listing()
 
 
@@ -103,7 +102,7 @@ def test_on_windows_a_pattern_is_a_take_or_many_recordings(recording, monkeypatc
     done = CliRunner().invoke(
         batch.command, ["u.CH*.wav", "a?.wav", "--out-dir", "out", "--config", "fast", "-j1"]
     )
-    assert (done.exit_code, listing("out")) == (0, ["a1.wav", "a2.wav", "u.CH.wav"])
+    assert (done.exit_code, listing("out")) == (0, ["a1.wav", "a2.wav", "summary.tsv", "u.CH.wav"])
 
 
 def test_on_windows_an_outputs_name_is_never_a_pattern(recording, monkeypatch):

@@ -13,6 +13,7 @@ from conftest import needs_tools, rankdef, shell
 from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.io.audio import writing
 from rankdef_cli.io.audio.reading import array_source
+from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.outputs import Outputs
 from rankdef_cli.settings import SUBTYPES
 
@@ -20,7 +21,7 @@ from rankdef_cli.settings import SUBTYPES
 def write(path, samples, subtype):
     warnings, samples = [], np.array(samples, float)
     with (
-        Outputs() as outputs,
+        Outputs(Rule(), pytest.fail) as outputs,
         writing.audio_writer(
             outputs, path, array_source(samples, 8000), subtype, warnings.append
         ) as writer,
@@ -46,7 +47,7 @@ def test_integers_are_rounded_and_never_wrap(path, subtype, bits):
 def test_other_programs_read_a_signed_w64(subtype):
     samples = np.linspace(-0.9, 0.9, 101)
     write("out.w64", samples, subtype)
-    assert writing.SIGNATURE.encode() in Path("out.w64").read_bytes()
+    assert b"enhanced by rankdef" in Path("out.w64").read_bytes()
     assert sf.info("out.w64").subtype == subtype
     shell("ffmpeg -i out.w64 ffmpeg.wav")
     for name in ("out.w64", "ffmpeg.wav"):
@@ -99,7 +100,7 @@ def test_a_rate_that_flac_lacks_is_named_before_any_work():
     source = array_source([0.0], 96001)
     with (
         pytest.raises(RankdefError, match=r"out\.flac: FLAC cannot hold PCM_16 at 96001 Hz"),
-        Outputs() as outputs,
+        Outputs(Rule(), pytest.fail) as outputs,
         writing.audio_writer(outputs, "out.flac", source, "PCM_16", pytest.fail),
     ):
         pytest.fail("opened")

@@ -20,8 +20,8 @@ from rankdef_cli.errors import SettingsError
 from rankdef_cli.io.audio.containers import check_output, output_rate, output_subtype
 from rankdef_cli.io.audio.reading import array_source
 from rankdef_cli.io.audio.writing import audio_writer
+from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.outputs import Outputs
-from rankdef_cli.take.overwrite import check_replaceable
 
 pytestmark = needs_tools
 RATE = 16000
@@ -33,7 +33,10 @@ LIVE = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "4"]
 @contextmanager
 def writer(path, warn=pytest.fail, **fields):
     source = replace(array_source(SPEECH, RATE), **fields)
-    with Outputs() as outputs, audio_writer(outputs, path, source, None, warn) as opened:
+    with (
+        Outputs(Rule(), pytest.fail) as outputs,
+        audio_writer(outputs, path, source, None, warn) as opened,
+    ):
         yield opened
 
 
@@ -57,7 +60,7 @@ def test_the_sound_has_no_delay_and_keeps_its_length_and_level(path):
     assert heard @ heard == pytest.approx(expected @ expected, rel=0.02)
     assert abs(heard).max() < 1.05 * abs(expected).max()
     assert listing() == [path]
-    check_replaceable(path, "in.wav")
+    assert Rule().may_replace(path)
 
 
 def test_a_write_after_a_replay_starts_anew_and_gives_the_same_bytes():

@@ -117,17 +117,21 @@ def test_a_signal_to_rankdef_and_its_encoder_leaves_a_file_that_plays(name, numb
             os.killpg(process.pid, number)
         assert process.wait(60) == -number
     check_plays(name, 1.25)
-    assert listing() == [name, *[f"{name}.bak"] * (number == signal.SIGKILL)]
+    assert listing() == [name, f"{name}.bak"]
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_run_that_ends_well_gives_the_bytes_of_a_file(name):
+def test_a_run_that_ends_well_gives_the_sound_of_a_file(name):
     Path("in.raw").write_bytes(DATA[: 4 * RATE])
     enhance_file("in.raw", name, config="live", raw_rate=RATE, raw_channels=2)
-    expected = Path(name).read_bytes()
+    expected = played(name)
     Path(name).chmod(0o640)
     rankdef("enhance", "-", name, *LIVE, input=DATA[: 4 * RATE])
-    assert (Path(name).read_bytes(), Path(name).stat().st_mode & 0o777) == (expected, 0o640)
+    assert Path(name).stat().st_mode & 0o777 == 0o640
+    sound = played(name)
+    if name.endswith(".m4a"):  # of one in fragments, ffmpeg 5 plays the encoder's delay too
+        sound = sound[len(sound) - len(expected) :]
+    np.testing.assert_allclose(sound, expected, atol=1e-6)
     assert listing() == ["in.raw", name]
 
 
@@ -139,7 +143,7 @@ def test_a_doubtful_file_is_kept_once_however_the_run_ends(last, status):
     samples[-1] = last
     sf.write(data := io.BytesIO(), samples, RATE, "FLOAT", format="WAV")
     done = rankdef("enhance", "-", "out.wav", *LIVE, input=data.getvalue(), status=status)
-    assert "kept as out.wav.bak1;" in done.stderr
+    assert "out.wav.bak1" in done.stderr
     assert listing() == ["out.wav", "out.wav.bak", "out.wav.bak1"]
     assert Path("out.wav.bak1").read_bytes() == before != Path("out.wav").read_bytes()
 

@@ -12,6 +12,7 @@ from wavs import SAMPLES, chunk, deliver, fmt, riff
 from rankdef_cli import enhance_file
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.writing import audio_writer
+from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.outputs import Outputs
 
 IXML = b"<BWFXML><SCENE>12A & B</SCENE><TAKE>3</TAKE>%s</BWFXML>"
@@ -41,7 +42,7 @@ def copy_first_channel(name, path):
     warnings = []
     with (
         open_source(name, warnings.append) as source,
-        Outputs() as outputs,
+        Outputs(Rule(), pytest.fail) as outputs,
         audio_writer(outputs, path, source, "PCM_16", warnings.append) as writer,
     ):
         for block in source.blocks(700):

@@ -14,6 +14,7 @@ from rankdef_cli import RankdefError
 from rankdef_cli.batch.entries import list_entries
 from rankdef_cli.io.audio.reading import array_source
 from rankdef_cli.io.audio.writing import audio_writer
+from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.outputs import Outputs
 from rankdef_cli.io.text.config import load_settings
 from rankdef_cli.io.text.geometry import load_geometry
@@ -51,7 +52,7 @@ def saved(lines, encoding, newline, name="file"):
 def test_written_audio_reads_back(values, subtype, path, rate, kind):
     samples = np.array(values) / 128
     with (
-        Outputs() as outputs,
+        Outputs(Rule(), pytest.fail) as outputs,
         audio_writer(outputs, path, array_source(samples, rate), subtype, pytest.fail) as writer,
     ):
         writer.write(samples)

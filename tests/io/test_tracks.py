@@ -48,7 +48,7 @@ def test_a_recording_with_a_tracks_name_is_replaced_only_by_force(recording):
     os.mkdir("tracks")
     sf.write("tracks/talker1.wav", recording[:900, 0], RATE)
     before = contents()
-    with pytest.raises(RankdefError, match="--split did not write it"):
+    with pytest.raises(RankdefError, match="rankdef did not write it"):
         split()
     assert contents() == before
     split(force=True)
@@ -92,7 +92,7 @@ def test_a_late_failure_leaves_all_as_it_was(recording, monkeypatch, rerun):
         split("a/b", turns="t.rttm", gain_floor=-6)
         shutil.copy("a/b/talker1.wav", "a/b/talker2.wav")
     before = contents()
-    monkeypatch.setattr("rankdef_cli.job.write_json", lambda *_: os.write(-1, b"x"))
+    monkeypatch.setattr("rankdef_cli.job.write_report", lambda *_: os.write(-1, b"x"))
     with pytest.raises((OSError, RankdefError)):
         split("a/b", turns="t.rttm", report="r.json")
     assert contents() == before
@@ -114,7 +114,7 @@ def test_batch_writes_them_beside_each_output_and_resumes(recording):
     asked = ("batch", "takes", "--out-dir", "clean", "--config", "fast", "--split", "--turns")
     rankdef(*asked)
     ends = (".rttm", ".talkers/talker1.wav", ".wav")
-    assert listing("clean") == [stem + end for stem in ("a", "sub/b") for end in ends]
+    assert listing("clean") == [*(x + end for x in ("a", "sub/b") for end in ends), "summary.tsv"]
     shutil.rmtree("clean/a.talkers")
     untouched = os.stat("clean/sub/b.wav").st_ino
     rankdef(*asked, "--resume")
@@ -149,3 +149,14 @@ def test_an_rttm_line_has_ten_fields_whatever_the_name(source, word):
     write_rttm(file, recording_id(source), [Turn(0.5, 2.25, "talker1")])
     line = f"SPEAKER {word} 1 0.500 1.750 <NA> <NA> talker1 <NA> <NA>\n"
     assert file.getvalue().decode() == line
+
+
+def test_an_edited_track_is_set_aside_whether_it_is_replaced_or_stale(recording):
+    split()
+    edited = Path("tracks/talker1.wav").read_bytes()[:-2] + b"ed"
+    for name in ("talker1.wav", "talker2.wav"):
+        Path("tracks", name).write_bytes(edited)
+    with pytest.warns(RankdefWarning, match="kept as"):
+        split()
+    assert listing("tracks") == ["talker1.wav", "talker1.wav.bak", "talker2.wav.bak"]
+    assert {path.read_bytes() for path in Path("tracks").glob("*.bak")} == {edited}

@@ -18,12 +18,12 @@ from rankdef_cli.findings import ChannelFindings, Findings
 from rankdef_cli.io.audio.containers import output_subtype
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.writing import audio_writer
+from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.outputs import Outputs
 from rankdef_cli.io.text.config import load_settings
 from rankdef_cli.job import Job, run_job
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
-from rankdef_cli.take.overwrite import check_replaceable
 from rankdef_cli.take.picture import warn_of_other_clock
 
 pytestmark = needs_tools
@@ -51,7 +51,7 @@ def parts(picture):
 def copy(name, path):
     """Write the first channel as it is. Gives the warnings, and what a replay hears."""
     warnings = []
-    with open_source(name, warnings.append) as source, Outputs() as outputs:
+    with open_source(name, warnings.append) as source, Outputs(Rule(), pytest.fail) as outputs:
         subtype = output_subtype(path, None, source.subtype)
         with audio_writer(outputs, path, source, subtype, warnings.append) as writer:
             for block in source.blocks(5000):
@@ -200,9 +200,9 @@ def test_a_cameras_original_is_not_replaced_but_our_own_output_is(recording):
     shell(f"{FFMPEG} -i v.mp4 -i in.wav -c:v copy -ac 1 -c:a pcm_s16le interview.mov")
     enhance_file("interview.mov", "clean.mov", config="fast")
     assert probe("clean.mov")["streams"][1]["duration_ts"] == len(recording)
-    check_replaceable("clean.mov", "interview.mov")
+    assert Rule().may_replace("clean.mov")
     for name in ("interview.mov", "v.mp4"):
-        with pytest.raises(ValueError, match="are the arguments swapped"):
+        with pytest.raises(ValueError, match="rankdef did not write it"):
             enhance_file("clean.mov", name)
 
 

@@ -33,7 +33,7 @@ _MUXERS = {
     "M4A": "ipod -movflags +faststart",
     "MP4": "mp4 -movflags +faststart",
     "MOV": "mov -movflags +faststart",
-    "MKV": "matroska",
+    "MKV": "matroska -write_crc32 0",  # a CRC would cover the signature's checksum
 }
 _FRAGMENTS = "ipod -movflags +delay_moov -frag_duration 500000"  # µs
 _PCM = {"PCM_16": "pcm_s16le", "PCM_24": "pcm_s24le", "PCM_32": "pcm_s32le", "FLOAT": "pcm_f32le"}
@@ -69,12 +69,8 @@ def ffmpeg_writer(
     flag, tag = ("-metadata:s:a", "handler_name") if video else ("-metadata", "comment")
     options += [flag, f"{tag}={mark}"]
     live, muxer = outputs if isinstance(outputs, LiveOutputs) else None, _MUXERS[container]
-    if live and container == "M4A":
-        # Only one in fragments plays unfinished, but ffmpeg 5 plays that late. So it stands in,
-        # as a first output, until the usual file takes its name.
-        stand_in = ["-f", *_FRAGMENTS.split(), "-flush_packets", "1", live.grow_shared().url]
-        options, target = [*options, *stand_in, *options], outputs.share(path)
-    elif live:
+    if live:
+        muxer = _FRAGMENTS if container == "M4A" else muxer  # or it would not play unfinished
         options, target = [*options, "-flush_packets", "1"], live.grow_shared()
     else:
         target = outputs.share(path)

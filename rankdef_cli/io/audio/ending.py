@@ -1,15 +1,16 @@
 """How the run of a live pipe ends. It cannot be repeated, so what was enhanced is kept."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 import numpy as np
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.errors import RankdefError, RecordingError, explain
+from rankdef_cli.errors import RankdefError, RecordingError, Warn, explain
 from rankdef_cli.io.audio.containers import VIDEOS, extension_of
 from rankdef_cli.io.audio.source import Source
+from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.live import LiveOutputs
 from rankdef_cli.io.outputs import Outputs, is_stream
 from rankdef_cli.io.signals import uninterrupted
@@ -57,22 +58,22 @@ class _Ending:
 
 @contextmanager
 def outputs_for(
-    source: Source, path: str, spared: Collection[str], *, live: bool
+    source: Source, path: str, rule: Rule, warn: Warn, *, live: bool
 ) -> Iterator[tuple[Source, Outputs]]:
     """The source to read, and the Outputs of a run whose sound goes to `path`.
 
     From a live pipe, a signal or a bad sample takes effect once the block has finished them.
     """
     if not (live and source.piped):
-        with Outputs(spared) as outputs:
+        with Outputs(rule, warn) as outputs:
             yield source, outputs
         return
-    ending, stream = _Ending(), is_stream(path)
-    growing = None if stream or extension_of(path) in VIDEOS else LiveOutputs(path, spared)
+    ending, stream, rule = _Ending(), is_stream(path), replace(rule, urgent=True)
+    growing = None if stream or extension_of(path) in VIDEOS else LiveOutputs(path, rule, warn)
     # An output that is a pipe can block for good, so there a signal acts at once.
     with nullcontext() if stream else uninterrupted(ending.stop):
         try:
-            with growing or Outputs(spared) as outputs:
+            with growing or Outputs(rule, warn) as outputs:
                 yield ending.of(source), outputs
         except Exception as error:
             if growing and growing.conclude(failed=True):

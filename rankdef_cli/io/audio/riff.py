@@ -196,11 +196,6 @@ def read_metadata(riff: Riff, chunks: Iterable[Chunk]) -> dict[bytes, bytes]:
     return found
 
 
-def start_time(bext: bytes) -> bytes:
-    """The date, the time and the time reference, which the tracks of one take share."""
-    return bext[320:_BEXT_VERSION]
-
-
 def seconds_since_midnight(bext: bytes, rate: int) -> float:
     return int.from_bytes(bext[BEXT_TIME:_BEXT_VERSION], "little") / rate
 

@@ -23,9 +23,9 @@ from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.wav import encode, quantise
 from rankdef_cli.io.live import LiveOutputs
 from rankdef_cli.io.outputs import Outputs
+from rankdef_cli.io.signature import signature
 
 RIFF_LIMIT = 0xFFFFFFFF
-SIGNATURE = "enhanced by rankdef"  # near the start of an output, so that a re-run knows its own
 _W64_RIFF = b"riff" + bytes.fromhex("2e91cf11a5d628db04c10000")
 _W64_GUID = bytes.fromhex("f3acd3118cd100c04f8edb8a")  # what follows the other chunks' names
 Write = Callable[[Array], None]
@@ -44,30 +44,33 @@ def audio_writer(
     source: Source,
     subtype: str | None,
     warn: Warn,
-    mark: str = SIGNATURE,
+    kind: str = "",
     *,
     raw: bool = False,
 ) -> Iterator[Writer]:
-    """`subtype` is that of `output_subtype`. `mark` signs a WAV file, in 28 bytes at most."""
+    """`subtype` is that of `output_subtype`. `kind` goes into a WAV file's signature."""
     container = container_of(path, raw=raw)
     keeps_notes = container in ("WAV", "RF64")
     known = set(source.metadata)
     if not keeps_notes:
         _warn_lost(known, "headerless PCM" if container == "RAW" else container, warn)
     if container in THROUGH_FFMPEG.values():
-        with ffmpeg_writer(outputs, path, source, subtype, SIGNATURE, warn) as encoder:
+        with ffmpeg_writer(outputs, path, source, subtype, signature(), warn) as encoder:
             yield Writer(encoder.write, None if encoder.subtype else encoder.replay)
         clipped = encoder.clipped
     else:
         assert subtype
         live = outputs if isinstance(outputs, LiveOutputs) else None
-        file = live.grow() if live else outputs.open(path, live=keeps_notes or container == "RAW")
-        if container == "RAW":
+        bare = container == "RAW"
+        file = (
+            live.grow() if live else outputs.open(path, live=keeps_notes or bare, headerless=bare)
+        )
+        if bare:
             writer = _raw_writer(file, subtype)
         elif container == "W64":
             writer = _w64_writer(file, source.rate, subtype, bool(live))
         elif keeps_notes:
-            writer = _wav_writer(file, source, subtype, container == "RF64", mark, warn, bool(live))
+            writer = _wav_writer(file, source, subtype, container == "RF64", kind, warn, bool(live))
         else:
             writer = _library_writer(file, path, source.rate, subtype, container, bool(live))
         clipped = 0
@@ -116,7 +119,7 @@ def _format(rate: int, subtype: str) -> bytes:
 def _w64_head(rate: int, subtype: str, length: int) -> bytes:
     """A chunk's size counts its name, a GUID, and itself. Each starts on a multiple of 8."""
     tag, width = ENCODINGS[subtype]
-    bodies = {b"fmt ": _format(rate, subtype), b"junk": SIGNATURE.encode()}
+    bodies = {b"fmt ": _format(rate, subtype), b"junk": signature().encode()}
     bodies |= {} if tag == PCM else {b"fact": struct.pack("<Q", length)}
     head = b"wave" + _W64_GUID
     for name, body in bodies.items():
@@ -134,7 +137,7 @@ def wav_head(
     rf64: bool = False,
     before: bytes = b"",
     after: bytes = b"",
-    mark: str = SIGNATURE,
+    kind: str = "",
 ) -> bytes:
     """All that precedes the samples, given the chunks that go `before` and `after` them.
 
@@ -144,8 +147,9 @@ def wav_head(
     chunks = pack_chunk(b"fmt ", _format(rate, subtype))
     if tag != PCM:
         chunks += pack_chunk(b"fact", struct.pack("<I", min(length or 0, 0xFFFFFFFF)))
-    reserved = pack_chunk(b"JUNK", mark.encode().ljust(28, b"\0"))  # room for a ds64 chunk
-    chunks += (reserved if rf64 else b"") + before
+    reserved = pack_chunk(b"JUNK", bytes(28))  # room for a ds64 chunk
+    mark = signature(kind).encode()
+    chunks += pack_chunk(b"JUNK", mark + bytes(len(mark) % 2)) + before
     magic, sizes = b"RIFF", (0xFFFFFFFF, 0xFFFFFFFF)
     if length is not None:
         data = length * width
@@ -170,12 +174,12 @@ def _raw_writer(file: IO[bytes], subtype: str) -> Iterator[Write]:
 
 @contextmanager
 def _wav_writer(
-    file: IO[bytes], source: Source, subtype: str, rf64: bool, mark: str, warn: Warn, growing: bool
+    file: IO[bytes], source: Source, subtype: str, rf64: bool, kind: str, warn: Warn, growing: bool
 ) -> Iterator[Write]:
     """A `growing` file is complete after each write."""
     length, early = 0, set(source.metadata)
     before = _packed(source, early)
-    head = partial(wav_head, source.rate, subtype, rf64=rf64, before=before, mark=mark)
+    head = partial(wav_head, source.rate, subtype, rf64=rf64, before=before, kind=kind)
 
     def write(quantised: Array) -> None:
         nonlocal length
@@ -244,7 +248,7 @@ def _library_writer(
             f"{path}: {container} cannot hold {subtype} at {rate} Hz; write .wav instead"
         ) from error
     with Sound(file, "w", rate, 1, subtype, format=container) as sound:
-        sound.call("__setattr__", "software", SIGNATURE)
+        sound.call("__setattr__", "software", signature())
 
         def write(quantised: Array) -> None:
             sound.call("write", quantised)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rankdef_cli.errors import RankdefError
 
-MAX_TEXT_BYTES = 1_000_000
+MAX_TEXT_BYTES, MAX_LIST_BYTES = 1_000_000, 200_000_000
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
