@@ -10,7 +10,7 @@ from rankdef_cli.dsp import Array
 from rankdef_cli.engine.engine import run
 from rankdef_cli.engine.plan import check_causal, files_read, make_plan
 from rankdef_cli.errors import Warnings, naming
-from rankdef_cli.findings import Findings
+from rankdef_cli.findings import Findings, named
 from rankdef_cli.finish.finisher import Delivery
 from rankdef_cli.io.audio.containers import (
     VIDEOS,
@@ -26,7 +26,7 @@ from rankdef_cli.io.audio.retiming import at_rate
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.takes import Take, take_name
 from rankdef_cli.io.audio.tracks import Tracks
-from rankdef_cli.io.audio.video import warn_of_late_sound
+from rankdef_cli.io.audio.wav import FLOATS
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.clashes import Claim, check_clashes
 from rankdef_cli.io.existing import Rule
@@ -37,7 +37,7 @@ from rankdef_cli.report.psds import observing
 from rankdef_cli.report.summary import build_report, recording_id, write_report, write_rttm
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
-from rankdef_cli.take.picture import warn_of_other_clock
+from rankdef_cli.take.picture import warn_of_late_sound, warn_of_left_out, warn_of_other_clock
 
 Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
 _COARSE = ("PCM_U8", "ALAW", "ULAW")
@@ -121,7 +121,8 @@ def run_job(
             settings = replace(settings, rate=rate)
         plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
         warn_of_order(source, settings, warn)
-        if extension_of(job.target) not in VIDEOS:
+        warn_of_left_out(source, warn, to_video=(to_video := extension_of(job.target) in VIDEOS))
+        if not to_video:
             warn_of_late_sound(source, warn)
         subtype = output_subtype(job.target, settings.subtype, source.subtype)
         like, tracks = at_rate(source, rate), None
@@ -140,15 +141,18 @@ def run_job(
                 tracks.scratch if tracks else None,
                 audio.replay,
                 coarse=subtype in _COARSE,
+                bounded=subtype not in FLOATS,
                 metered=metered or bool(job.report),
             )
             with observing(plan, [side for side in (dump, overview) if side]) as observers:
                 levels, keep = Levels(_watched(source, progress)), tracks.write if tracks else None
                 findings = run(levels.source, plan, audio.write, warn, observers, delivery, keep)
+        if clipping := levels.clipping(findings):
+            warn(f"it clips on {named(clipping)}, which cannot be undone; record at a lower gain")
         findings.removed_db = levels.removed_db(findings)
         if tracks:
             tracks.finish()
-        if extension_of(job.target) in VIDEOS:
+        if to_video:
             warn_of_other_clock(source, findings, warn)
         if turns_file:
             write_rttm(turns_file, job.recording or recording_id(job.source), findings.turns)

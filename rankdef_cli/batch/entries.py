@@ -11,14 +11,22 @@ from pathlib import PurePath
 
 from rankdef_cli.errors import RankdefError
 from rankdef_cli.io.audio.containers import FORMATS, VIDEOS, WRITABLE, extension_of
-from rankdef_cli.io.audio.ffmpeg import HEAD_BYTES, has_no_sound, is_direct, needs_ffmpeg, programs
+from rankdef_cli.io.audio.reading import open_parts, open_source
+from rankdef_cli.io.audio.source import NoSoundError
 from rankdef_cli.io.audio.takes import Take, expand, natural_key, take_name
-from rankdef_cli.io.audio.video import has_picture
 from rankdef_cli.io.clashes import folded
 from rankdef_cli.io.text import MAX_LIST_BYTES, decode, read_text
 
 # Of files with one stem, these keep the plain output name, and the others add their extension.
 _MASTERS = {*FORMATS, ".caf", ".ogg"} - {""}
+# A file with such a name is meant to hold sound, and so it fails aloud if it cannot be read.
+_SOUNDS = re.compile(
+    r"\.(wav|wave|bwf|rf64|w64|amb|flac|aif|aiff|aifc|caf|au|snd|sph|nist|ogg|oga|opus|mp3|mp2|voc"
+    r"|paf|fap|pvf|avr|8svx|svx|wve|ircam|m4a|m4b|wma|mka|weba|aac|ac3|eac3|amr|wv|ape|tta)"
+)
+_FILMS = re.compile(
+    r"\.(mp4|m4v|mov|3gp|3g2|mkv|webm|avi|wmv|asf|mts|m2ts|mpg|mpeg|vob|mxf|flv|ogv)"
+)
 
 
 @dataclass(frozen=True)
@@ -54,8 +62,15 @@ def in_format(entry: Entry, form: str) -> Entry:
 
 def _own_extension(path: str) -> str:
     extension = extension_of(path)
-    kept = has_picture(path) if extension in VIDEOS else extension in WRITABLE
+    kept = _has_picture(path) if extension in VIDEOS else extension in WRITABLE
     return extension if kept else ".wav"
+
+
+def _has_picture(path: str) -> bool:
+    if os.path.isfile(path):
+        with suppress(RankdefError), open_source(path, lambda _: None, counted=False) as source:
+            return source.origin is not None
+    return False
 
 
 def file_entry(path: str) -> Entry:
@@ -157,7 +172,6 @@ def _unquoted(text: str) -> str:
 class Found:
     entries: list[Entry] = field(default_factory=list)
     others: int = 0  # files that are not audio
-    without_ffmpeg: int = 0  # files that only ffmpeg reads, where there is none
 
     def add(self, entry: Entry) -> None:
         """Without the pipes, devices and folders that its patterns match. Those named stay."""
@@ -173,17 +187,18 @@ class Found:
         self.entries.append(entry)
 
     def search(self, top: str, out_dir: str) -> None:
-        """Add all the audio below `top`, but for hidden files and what is in `out_dir`."""
+        """Add all the audio below `top`, but for hidden files and what is in `out_dir`.
+
+        Links to folders are followed, and each folder is taken once.
+        """
         errors: list[OSError] = []
-        has_ffmpeg, skipped = bool(programs()), os.path.realpath(out_dir)
-        for folder, subfolders, files in os.walk(top, onerror=errors.append):
-            subfolders[:] = [
-                name
-                for name in _visible(subfolders)
-                if os.path.realpath(os.path.join(folder, name)) != skipped
-            ]
+        root, seen = os.path.realpath(top), {os.path.realpath(top), os.path.realpath(out_dir)}
+        for folder, subfolders, files in os.walk(top, onerror=errors.append, followlinks=True):
+            below = [os.path.join(folder, name) for name in _visible(subfolders)]
+            subfolders[:] = [os.path.basename(x) for x in below if _is_new(x, root, seen)]
             paths = [os.path.join(folder, name) for name in _visible(files)]
-            paths = [path for path in paths if self._takes(path, has_ffmpeg)]
+            count, paths = len(paths), list(filter(_is_recording, paths))
+            self.others += count - len(paths)
             stems = Counter(folded(os.path.splitext(path)[0]) for path in paths)
             for path in paths:
                 stem, extension = os.path.splitext(path)
@@ -195,22 +210,36 @@ class Found:
             fault = f"{error.filename}: cannot list it ({error.strerror}); check its permissions"
             self.entries.append(Entry(error.filename, "", fault))
 
-    def _takes(self, path: str, has_ffmpeg: bool) -> bool:
-        if _is_special(path):
-            self.others += 1
-            return False
-        if is_direct(path, b""):
+
+def _is_new(folder: str, root: str, seen: set[str]) -> bool:
+    """A link to a folder of the tree itself, or to one above it, leads to nothing new."""
+    real = PurePath(os.path.realpath(folder))
+    inside = real.is_relative_to(root) and not any(
+        x[0] == "." for x in real.relative_to(root).parts
+    )
+    if (
+        str(real) in seen
+        or PurePath(root).is_relative_to(real)
+        or (inside and os.path.islink(folder))
+    ):
+        return False
+    seen.add(str(real))
+    return True
+
+
+def _is_recording(path: str) -> bool:
+    """By its name, or else by whether it opens as one. A film with no sound is none."""
+    if _is_special(path):
+        return False
+    if _SOUNDS.fullmatch(extension_of(path)):
+        return True
+    try:
+        with open_parts(path, lambda _: None, None, counted=False):
             return True
-        head = b""
-        with suppress(OSError), open(path, "rb") as file:
-            head = file.read(HEAD_BYTES)
-        if is_direct(path, head):
-            return True
-        if not needs_ffmpeg(path, head) or has_no_sound(path):
-            self.others += 1
-            return False
-        self.without_ffmpeg += not has_ffmpeg
-        return has_ffmpeg
+    except RankdefError as error:
+        return bool(_FILMS.fullmatch(extension_of(path))) and not isinstance(
+            error.__cause__, NoSoundError
+        )
 
 
 def _is_special(path: str) -> bool:

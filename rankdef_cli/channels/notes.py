@@ -149,11 +149,6 @@ class Notes:
             self.warn(
                 f"channel {self.channels[row]} has {what} at {first / self.rate:.3f} s; mended"
             )
-        if len(findings.used) == 1:
-            self.warn(
-                "only one usable channel, so talkers cannot be told apart, and less reverberation "
-                "is removed than with several"
-            )
         if missing := sorted(findings.missing_speech, key=lambda one: one.start):
             findings.missing_speech = missing
             times = [f"{x.start:.1f}-{x.stop:.1f} s on {named([x.channel])}" for x in missing]

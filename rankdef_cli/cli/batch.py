@@ -250,11 +250,6 @@ def _entries(
             found.add(file_entry(path))
     for entry in (entry for path in lists for entry in list_entries(path)):
         found.add(entry)
-    if count := found.without_ffmpeg:
-        say(
-            f"warning: passed over {count} file{'s' * (count > 1)} that only ffmpeg reads; "
-            "put ffmpeg and ffprobe on PATH"
-        )
     others = f"passed over {found.others} other file{'s' * (found.others > 1)}"
     if not found.entries:
         raise RankdefError(

@@ -86,5 +86,6 @@ def main() -> NoReturn:
         status = WRONG_USAGE if isinstance(error, SettingsError) else FAILED
         with suppress(OSError):  # or Python would report unflushed output as it exits
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    gc.freeze()  # or Python would search all of numpy for cycles as it exits
+    if "soxr" not in sys.modules:  # which complains of any resampler that is never collected
+        gc.freeze()  # or Python would search all of numpy for cycles as it exits
     sys.exit(status)

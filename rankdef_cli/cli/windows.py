@@ -46,7 +46,7 @@ def _is_mono(path: str) -> bool:
     from rankdef_cli.io.audio.reading import open_source
 
     try:
-        with open_source(path, lambda _: None) as source:
+        with open_source(path, lambda _: None, counted=False) as source:
             return source.channels == 1
     except RankdefError:
         return False

@@ -29,6 +29,8 @@ from rankdef_cli.finish.spool import Scratch, Spool, Stems, spans
 from rankdef_cli.settings import Settings
 
 _COARSE = 0.6  # dB that a lossy codec, or samples of 8 bits, may add to a peak
+_FITS = -0.1  # dBTP up to which integers hold a sound as it is
+_AUDIBLE = 6.0  # dB of limiting that are worth a warning
 _ROOM = -1  # among the talkers' numbers: what is mixed back, which every track gets
 
 
@@ -40,6 +42,7 @@ class Delivery:
     tracks: Scratch | None = None  # where they wait, if they are wanted
     replay: Replay | None = None
     coarse: bool = False  # its samples have 8 bits
+    bounded: bool = False  # its samples are integers or lossy, and cannot pass full scale
     full_scale: float = 1.0
     metered: bool = True  # somebody reads its loudness and true peak, even if its gain stays
 
@@ -58,6 +61,7 @@ class Finisher:
         if self._changes_gain and settings.live:
             control = GainControl(stft, settings.loudness, level=settings.level)
             self._live = control, Limiter(self.rate, self._ceiling(delivery.replay))
+        self._limiter = None if self._changes_gain else self._fitting(delivery.replay)
         # Each talker's share of the output, to level it by, and their own sound, for a track.
         self.parts = Stems(self._scratch) if self._waiting and settings.level else None
         self.tracks = Stems(delivery.tracks) if delivery.tracks else None
@@ -67,8 +71,9 @@ class Finisher:
     @property
     def latency(self) -> int:
         """The most samples of its input that it holds back."""
-        limiter = math.ceil(self._live[1].latency * self._rate / self.rate) if self._live else 0
-        return sys.maxsize if self._waiting else self._resampler.latency + limiter
+        limiter = self._live[1] if self._live else self._limiter
+        held = math.ceil(limiter.latency * self._rate / self.rate) if limiter else 0
+        return sys.maxsize if self._waiting else self._resampler.latency + held
 
     def with_room(self, position: int, samples: Array, reference: Array) -> Array:
         """`samples` with the `reference` microphone's mixed back, for `--max-reduction`."""
@@ -95,6 +100,7 @@ class Finisher:
             control.note_limiting(raised, samples, seconds)
         else:
             samples = self._resampler(samples, last=last)
+            samples = self._limiter(samples, last=last) if self._limiter else samples
         if self._metered:
             self._meter.add(samples)
         return samples * self._delivery.full_scale
@@ -112,6 +118,11 @@ class Finisher:
         else:
             yield self.process(np.zeros(0), last=True)
             gain, limited = (self._live[0].gain, self._live[1].most) if self._live else (0.0, 0.0)
+            if self._limiter and (limited := self._limiter.most) > _AUDIBLE:
+                self._warn(
+                    f"peaks were lowered by up to {limited:.0f} dB, so that the output does not "
+                    "clip; give --loudness, or write .wav with --subtype FLOAT"
+                )
             if self._metered:
                 self._meter.finish()
                 findings.finished = measured(self._meter, replay, gain, limited)
@@ -135,6 +146,8 @@ class Finisher:
 
         if self._changes_gain:
             yield from self._whole(blocks(), None, lambda text: self._warn(f"{name}: {text}"))
+        elif limiter := self._fitting(None):
+            yield from limiter.over(self._resampled(blocks()))
         else:
             yield from self._resampled(blocks())
 
@@ -145,10 +158,18 @@ class Finisher:
         given = self._delivery.scratch
         return given() if given else self._files.enter_context(tempfile.TemporaryFile())
 
+    def _fitting(self, replay: Replay | None) -> Limiter | None:
+        """For the peaks that would not fit. A lossy codec adds to them."""
+        if not self._delivery.bounded:
+            return None
+        return Limiter(self.rate, self._ceiling(replay) if replay else _FITS)
+
     def _ceiling(self, replay: Replay | None) -> float:
         """In dBTP. Floats may have any scale, so levelling alone keeps the headroom they had."""
         ceiling = HIGHEST - MARGIN - _COARSE * bool(replay or self._delivery.coarse)
-        return ceiling + 20 * math.log10(max(self._peak, 1)) * (self._settings.loudness is None)
+        if self._delivery.bounded or self._settings.loudness is not None:
+            return ceiling
+        return ceiling + 20 * math.log10(max(self._peak, 1))
 
     def _levelled(self, sound: Spool, findings: Findings) -> Iterator[Array]:
         parts, gains = self.parts, self._gains

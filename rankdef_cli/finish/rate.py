@@ -1,5 +1,6 @@
 """Another sample rate, by the SoX resampler, which keeps the timing and rounds the length."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RecordingError
 from rankdef_cli.io.audio.retiming import at_rate
-from rankdef_cli.io.audio.source import Source
+from rankdef_cli.io.audio.source import Source, reader
 
 _HELD = 2048  # samples at the lower rate, which soxr's blocks stay under
 
@@ -36,16 +37,10 @@ class Resampler:
 def resampled(source: Source, rate: int) -> Source:
     if rate == source.rate:
         return source
-    resampler, blocks = Resampler(source.rate, rate, source.channels), source.blocks(source.rate)
-    ready, ended = [np.zeros((0, source.channels))], False
+    resampler = Resampler(source.rate, rate, source.channels)
 
-    def read(count: int) -> Array:
-        nonlocal ready, ended
-        while not ended and sum(map(len, ready)) < count:
-            block = next(blocks, ready[0][:0])
-            ended = not len(block)
-            ready.append(resampler(block, last=ended))
-        block, *ready = np.split(np.concatenate(ready), [count])
-        return block
+    def blocks() -> Iterator[Array]:
+        yield from map(resampler, source.blocks(source.rate))
+        yield resampler(np.zeros((0, source.channels)), last=True)
 
-    return replace(at_rate(source, rate), read=read)
+    return replace(at_rate(source, rate), read=reader(blocks(), source.channels))

@@ -3,13 +3,13 @@
 import filecmp
 import io
 import os
-import stat
+import shutil
 from contextlib import suppress
 from typing import IO, Any
 
 from rankdef_cli.errors import RankdefError, Warn
 from rankdef_cli.io.existing import Rule, kept_as, set_aside
-from rankdef_cli.io.outputs import NamedFile, Outputs, Shared, target_of, writing_to
+from rankdef_cli.io.outputs import NamedFile, Outputs, target_of, writing_to
 
 
 class _GrowingFile(NamedFile):
@@ -46,18 +46,13 @@ class LiveOutputs(Outputs):
             self._raw = _GrowingFile(os.open(self._target, flags, 0o666), self.path, True)
         self._file = io.BufferedRandom(self._raw)
         if self.earlier:
-            with suppress(OSError):  # ffmpeg has yet to open it
-                os.chmod(self._target, os.stat(self.earlier).st_mode & 0o777 | stat.S_IWUSR)
+            with suppress(OSError):
+                shutil.copymode(self.earlier, self._target)
         return self._file
-
-    def grow_shared(self) -> Shared:
-        """The same, for another program to write."""
-        self.grow().close()
-        return Shared(self.path, f"file:{self._target}", ())
 
     def settle(self) -> None:
         """Mark that the file has been given sound, and plays as it is now."""
-        if self._file and not self._file.closed:
+        if self._file:
             self._file.flush()
             self._raw.settled = os.fstat(self._raw.fileno()).st_size
         self._begun = True

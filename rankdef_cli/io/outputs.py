@@ -73,15 +73,6 @@ class _Pending:
     stream: "_Pending | None" = None  # where a spooled file goes at the end
 
 
-@dataclass(frozen=True)
-class Shared:
-    """An unfinished output, as ffmpeg can open it. The user's name for it is no part of `url`."""
-
-    path: str
-    url: str
-    descriptors: tuple[int, ...]  # that the program must inherit
-
-
 class Outputs:
     """Files that take their names together when the `with` block ends well, or else vanish.
 
@@ -149,13 +140,6 @@ class Outputs:
             spool = self._open_hidden(path, tempfile.gettempdir(), 0o600)
             spool.stream = stream
             return spool.file
-
-    def share(self, path: str) -> Shared:
-        """Open an output that another program is to write."""
-        descriptor = self.open(path).fileno()
-        if temporary := self._pending[-1].temporary:
-            return Shared(path, f"file:{temporary}", ())
-        return Shared(path, f"file:/proc/self/fd/{descriptor}", (descriptor,))
 
     def scratch(self, path: str) -> io.BufferedRandom:
         """A nameless file on the disk of the output `path`."""

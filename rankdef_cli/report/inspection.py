@@ -22,6 +22,7 @@ from rankdef_cli.report.psds import observing
 from rankdef_cli.report.summary import FORMAT_VERSION, describe_input, describe_talkers
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
+from rankdef_cli.take.picture import warn_of_left_out
 
 _UNEVEN = 3.0  # dB between talkers
 _QUIET = -40.0  # LUFS
@@ -44,6 +45,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
         Outputs(Rule(settings.force), warn) as outputs,
     ):
         plan = make_plan(source, settings, psds=bool(plot))
+        warn_of_left_out(source, warn)
         levels, peaks = Levels(source), np.zeros(source.channels)
         meters = [Meter(source.rate) for _ in range(source.channels)]
 

@@ -15,7 +15,6 @@ from rankdef_cli.channels.coarse import is_speech, voiced_frames
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, Warn
 from rankdef_cli.io.audio.reading import open_parts
-from rankdef_cli.io.audio.riff import seconds_since_midnight
 from rankdef_cli.io.audio.source import Placed, Source, within_limits
 from rankdef_cli.io.audio.takes import (
     OFFSET,
@@ -97,7 +96,7 @@ def _late_by_time(one: Source, other: Source, *lengths: float | None) -> float |
     """None unless both have a time code, by which they overlap. Many writers leave it at 0."""
     if not one.bext or not other.bext:
         return None
-    ours, theirs = (seconds_since_midnight(x.bext or b"", x.rate) for x in (one, other))
+    ours, theirs = (x.time_reference / x.rate for x in (one, other))
     late = (theirs - ours + _DAY / 2) % _DAY - _DAY / 2
     overlap = -(lengths[1] or np.inf) < late < (lengths[0] or np.inf)
     return late if overlap and (ours or theirs) else None
@@ -148,6 +147,7 @@ def _joined(
     return replace(
         source,
         metadata=ChainMap(*notes),
+        description=reference.description,
         origin=origin and replace(origin, late=lates.get(owners[origin.channel - 1], 0.0)),
         placed=tuple(placed[number] for number in owners),
     )

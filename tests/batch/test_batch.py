@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 import soundfile as sf
 from conftest import COMMAND, copies, listing, needs_tools, rankdef, shell, wait_for
@@ -113,18 +114,27 @@ def test_a_line_may_list_a_path_for_each_microphone(recording):
     assert "1 enhanced, 0 skipped" in rankdef(*arguments, status=1).stderr
 
 
-@pytest.mark.parametrize("has_ffmpeg", [True, False])
-def test_a_folder_gives_every_format(recording, monkeypatch, has_ffmpeg):
+def test_a_folder_gives_every_format(recording):
     copies("t/a.wav", "t/a.mp3", "t/b.aifc", "t/c.sph", "t/d.amb", "t/by_content.wv1")
+    sf.write("t/by_library", recording, 16000, format="FLAC")
     Path("t/e.MOV").touch()
     Path("t/script.ts").write_text("Good morning" * 100)
     Path("t/photo.heic").write_bytes(b"\0\0\0\x18ftypheic")
-    monkeypatch.setattr(entries, "programs", lambda: has_ffmpeg)
+    Path("t/noise.bin").write_bytes(np.random.default_rng(0).bytes(300000))
     found = entries.Found()
     found.search("t", "out")
-    names = ["a.mp3.wav", "a.wav", "b.wav", "by_content.wav", "c.wav", "d.wav"]
-    assert [entry.name for entry in found.entries] == names + ["e.wav"] * has_ffmpeg
-    assert (found.others, found.without_ffmpeg) == (2, not has_ffmpeg)
+    names = ["a.mp3.wav", "a.wav", "b.wav", "by_content.wav", "by_library.wav", "c.wav", "d.wav"]
+    assert ([entry.name for entry in found.entries], found.others) == ([*names, "e.wav"], 3)
+
+
+def test_linked_folders_are_taken_once_and_loops_end(recording):
+    copies("t/a.wav", "t/real/b.wav", "card/c.wav", "out/d.wav")
+    links = {"day": "../card", "twice": "../card", "loop": ".", "alias": "real", "up": ".."}
+    for name, target in (links | {"done": "../out", "../card/back": "../t"}).items():
+        os.symlink(target, f"t/{name}")
+    found = entries.Found()
+    found.search("t", "out")
+    assert [entry.name for entry in found.entries] == ["a.wav", "day/c.wav", "real/b.wav"]
 
 
 def test_pipes_and_devices_are_taken_only_by_name(recording):

@@ -145,6 +145,13 @@ def test_help_is_grouped_and_loads_no_numpy():
     assert "numpy" not in done.stderr
 
 
+def test_a_wav_run_loads_no_pyav(recording):
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "enhance", "in.wav", "out.wav"]
+    loaded = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert re.search(r"\| +numpy$", loaded, re.MULTILINE)
+    assert not re.search(r"\| +av$", loaded, re.MULTILINE)
+
+
 def test_shell_completion():
     words = {
         "_RANKDEF_COMPLETE": "bash_complete",
@@ -190,3 +197,8 @@ def test_a_long_plot_keeps_a_bounded_number_of_columns(recording, monkeypatch):
 def test_a_missing_extra_gives_the_install_command(recording, module, arguments, extra):
     Path(f"{module}.py").write_text("raise ImportError('not installed')")
     assert f'pip install ".[{extra}]"' in rankdef(*arguments.split(), status=1).stderr
+
+
+@pytest.mark.engine
+def test_a_run_that_resamples_ends_in_silence(recording):
+    assert not rankdef("enhance", "in.wav", "out.wav", "-q", "--level", "--rate", 44100).stderr

@@ -75,7 +75,7 @@ def test_a_pipes_header_has_the_new_length(recording):
     Path("out.wav").write_bytes(
         rankdef("enhance", "in.wav", "-", "--config", "fast", "--rate", 22050).stdout
     )
-    assert struct.unpack_from("<I", Path("out.wav").read_bytes(), 76)[0] == 2 * 33075
+    assert b"data" + struct.pack("<I", 2 * 33075) in Path("out.wav").read_bytes()[:200]
     assert (sf.info("out.wav").frames, sf.info("out.wav").samplerate) == (33075, 22050)
 
 

@@ -11,8 +11,8 @@ import soundfile as sf
 from wavs import SAMPLES, chunk, deliver, encoded, fmt, read, riff
 
 from rankdef_cli import RankdefError
+from rankdef_cli.io.audio.callbacks import View
 from rankdef_cli.io.audio.reading import open_source
-from rankdef_cli.io.audio.riff import ByteReader
 
 PCM = (SAMPLES * 32768).astype("<i2").tobytes()
 
@@ -143,11 +143,11 @@ def test_compressed_wav(through, subtype):
         (lambda: signal.raise_signal(signal.SIGINT), KeyboardInterrupt),
     ],
 )
-def test_trouble_inside_libsndfile_is_not_taken_for_the_end(monkeypatch, trouble, raised):
-    sf.write("in.flac", np.tile(SAMPLES, (20, 1)), 8000)
-    real = ByteReader.at
+def test_trouble_inside_a_library_is_not_taken_for_the_end(monkeypatch, trouble, raised):
+    sf.write("in.flac", np.tile(SAMPLES, (200, 1)), 8000)
+    real = View.read
     with open_source("in.flac", pytest.fail) as source:
-        monkeypatch.setattr(ByteReader, "at", lambda *given: trouble() or real(*given))
+        monkeypatch.setattr(View, "read", lambda *given: trouble() or real(*given))
         with pytest.raises(raised):
             list(source.blocks(700))
 

@@ -11,7 +11,7 @@ import soundfile as sf
 from conftest import needs_tools, rankdef, shell
 
 from rankdef_cli import RankdefError, enhance_file
-from rankdef_cli.io.audio import writing
+from rankdef_cli.io.audio import wav_writing, writing
 from rankdef_cli.io.audio.reading import array_source
 from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.outputs import Outputs
@@ -35,11 +35,10 @@ def write(path, samples, subtype):
 @pytest.mark.parametrize(("subtype", "bits"), [("PCM_U8", 8), ("PCM_16", 16), ("PCM_24", 24)])
 def test_integers_are_rounded_and_never_wrap(path, subtype, bits):
     top = 2 ** (bits - 1)
-    warnings = write(path, [0.6 / top, -0.4 / top, -1.6 / top, -1, 1, 3e30, -7, 0], subtype)
+    write(path, [0.6 / top, -0.4 / top, -1.6 / top, -1, 1, 3e30, -7, 0], subtype)
     np.testing.assert_array_equal(
         sf.read(path)[0] * top, [1, 0, -2, -top, top - 1, top - 1, -top, 0]
     )
-    assert warnings[0].startswith("3 output samples clipped")
 
 
 @needs_tools
@@ -72,9 +71,9 @@ def test_floats_have_no_time_stamp_and_do_not_clip(path):
 
 
 def test_rf64_takes_over_past_the_riff_limit(monkeypatch):
-    head = writing.wav_head(8000, "FLOAT", 1 << 30)
+    head = wav_writing.wav_head(8000, "FLOAT", 1 << 30)
     assert (head[:4], struct.unpack_from("<QQ", head, 28)) == (b"RF64", (1 << 32, 1 << 30))
-    monkeypatch.setattr(writing, "RIFF_LIMIT", 1000)
+    monkeypatch.setattr(wav_writing, "RIFF_LIMIT", 1000)
     write("out.wav", np.full(600, 0.25), "PCM_16")
     assert sf.info("out.wav").format == "RF64"
     np.testing.assert_array_equal(sf.read("out.wav")[0], np.full(600, 0.25))

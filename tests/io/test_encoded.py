@@ -2,7 +2,6 @@
 
 import os
 import resource
-import shutil
 import subprocess
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,13 +11,13 @@ import numpy as np
 import pytest
 import soundfile as sf
 from conftest import ROOT, listing, needs_tools, shell
-from scipy.signal import resample_poly
 from wavs import read
 
 from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.errors import SettingsError
 from rankdef_cli.io.audio.containers import check_output, output_rate, output_subtype
 from rankdef_cli.io.audio.reading import array_source
+from rankdef_cli.io.audio.riff import bext_at
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.outputs import Outputs
@@ -52,9 +51,9 @@ def test_the_sound_has_no_delay_and_keeps_its_length_and_level(path):
         opened.write(SPEECH)
         blocks, rate = opened.replay()
         heard = np.concatenate(list(blocks))
-    assert rate == (48000 if path.endswith("opus") else RATE)
-    expected = resample_poly(SPEECH, rate, RATE)
-    # ffmpeg 5 decodes the whole of AAC's last frame, though the file says where to stop.
+    assert rate == RATE
+    expected = SPEECH
+    # FFmpeg decodes the whole of AAC's last frame, though the file says where to stop.
     assert 0 <= len(heard) - len(expected) <= 1023 * path.endswith("m4a")
     assert np.std(heard[: len(expected)] - expected) < 0.1 * np.std(expected)
     assert heard @ heard == pytest.approx(expected @ expected, rel=0.02)
@@ -78,11 +77,10 @@ def test_quiet_sound_is_not_rounded_to_16_bits():
         assert np.concatenate(list(opened.replay()[0])).any()
 
 
-def test_lost_notes_and_clipping_are_told():
-    warnings = []
-    write("out.mp3", np.append(SPEECH, [3e30, -2]), warnings.append, metadata={b"bext": b""})
-    assert "MP3 has no place for the BWF time reference" in warnings[0]
-    assert warnings[1].startswith("2 output samples clipped")
+def test_lost_notes_are_told():
+    warnings, notes = [], {b"bext": bext_at(9), b"iXML": b"<BWFXML/>"}
+    write("out.m4a", SPEECH, warnings.append, metadata=notes)
+    assert "no place for the input's BWF time reference or iXML scene and take" in warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -120,21 +118,11 @@ def test_which_sound_is_lossless(path, asked, original, expected):
     assert output_subtype(path, asked, original) == expected
 
 
-def test_what_is_refused_with_no_input(monkeypatch):
+def test_what_is_refused_with_no_input():
     with pytest.raises(SettingsError, match=r"44100 Hz; .* 8000, 12000, 16000, 24000, 48000$"):
         check_output("x.opus", None, 44100)
     with pytest.raises(SettingsError, match="MP3 is lossy"):
         enhance_file("missing.wav", "x.mp3", subtype="PCM_24")
-    monkeypatch.setenv("PATH", os.getcwd())
-    with pytest.raises(RankdefError, match="writing MKV needs ffmpeg"):
-        enhance_file("missing.wav", "x.mkv")
-    for name in ("ffmpeg", "ffprobe"):
-        Path(name).write_text("#!/bin/sh\necho ' A..... aac  AAC'; echo asked >> log\n")
-        Path(name).chmod(0o755)
-    check_output("x.m4a", None, None)
-    with pytest.raises(RankdefError, match="no libmp3lame encoder"):
-        check_output("x.mp3", None, None)
-    assert Path("log").read_text() == "asked\n"
 
 
 def test_tracks_beside_a_lossy_output_keep_the_inputs_format(recording):
@@ -165,14 +153,13 @@ def test_a_disk_that_lacks_one_byte_leaves_the_old_output(path):
     assert (listing(), Path(path).read_bytes()) == ([path], old)
 
 
-def test_an_ffmpeg_that_dies_leaves_nothing(monkeypatch):
-    os.symlink(shutil.which("ffprobe"), "ffprobe")
-    Path("ffmpeg").write_text("#!/bin/sh\necho '[mp3 @ 0x1] No luck.' >&2; exit 9\n")
-    Path("ffmpeg").chmod(0o755)
+@pytest.mark.parametrize("path", ["out.mp3", "out.m4a", "out.opus", "out.ogg"])
+def test_no_other_program_is_needed(recording, monkeypatch, path):
     monkeypatch.setenv("PATH", os.getcwd())
-    with pytest.raises(RankdefError, match=r"^out\.mp3: ffmpeg could not write it \(No luck\)"):
-        write("out.mp3")
-    assert listing() == ["ffmpeg", "ffprobe"]
+    enhance_file("in.wav", path)
+    samples, warnings = read(path)
+    assert not warnings
+    assert 0 <= len(samples) - len(recording) <= 1023 * path.endswith("m4a")
 
 
 def test_where_every_file_has_a_name(monkeypatch):

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from rankdef_cli.io.audio.gaps import shifted, shifts
-from rankdef_cli.io.audio.reading import array_source
+from rankdef_cli.io.audio.gaps import in_step
 
 RATE, FRAME, COUNT = 8000, 160, 400
 SOUND = np.arange(1.0, FRAME * COUNT + 1)
@@ -14,8 +13,8 @@ FRAMES = np.arange(COUNT)
 def placed(lags, warn=pytest.fail):
     """SOUND, with each frame stamped that many seconds late."""
     stamps = 999 + FRAMES * FRAME + np.rint(lags * RATE).astype(int)
-    changes = shifts(((stamp, FRAME) for stamp in stamps.tolist()), RATE, 60, warn)
-    return np.concatenate(list(shifted(array_source(SOUND, RATE), changes).blocks(777)))[:, 0]
+    frames = zip(stamps.tolist(), SOUND.reshape(COUNT, FRAME, 1), strict=True)
+    return np.concatenate(list(in_step(frames, RATE, 60, warn)))[:, 0]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from conftest import COMMAND, listing, needs_tools, rankdef, wait_for
 from scenes import RATE, scene, sdr, speaking
 
 from rankdef_cli import RankdefError, enhance_file
-from rankdef_cli.io.audio.containers import THROUGH_FFMPEG
+from rankdef_cli.io.audio.containers import ENCODED
 
 pytestmark = needs_tools
 LIVE = ["--config", "live", "--raw-rate", "16000", "--raw-channels", "2"]
@@ -39,7 +39,7 @@ def check_plays(name, seconds):
     delay = 2000 * name.endswith((".m4a", ".mp3"))
     late = np.correlate(sound[: delay + len(first)], first).argmax()
     assert sdr(first, sound[late:][: len(first)]) > 6
-    if Path(name).suffix not in (*THROUGH_FFMPEG, ".raw"):
+    if Path(name).suffix not in (*ENCODED, ".raw"):
         assert len(sf.read(name)[0]) >= seconds * RATE
 
 
@@ -104,7 +104,7 @@ def test_a_full_disk_keeps_what_fitted(name):
 @pytest.mark.parametrize(
     ("name", "number"), [*((x, signal.SIGKILL) for x in NAMES), ("out.mp3", signal.SIGINT)]
 )
-def test_a_signal_to_rankdef_and_its_encoder_leaves_a_file_that_plays(name, number):
+def test_a_signal_to_rankdef_leaves_a_file_that_plays(name, number):
     Path(name).write_text("old")
     with subprocess.Popen(
         [*COMMAND, "enhance", "-", name, *LIVE], stdin=subprocess.PIPE, process_group=0

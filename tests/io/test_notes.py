@@ -63,7 +63,7 @@ def test_notes_are_kept_wherever_they_lie(order, late, kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "path"), [("file", "out.flac"), ("fifo", "out.flac"), ("fifo", os.devnull)]
+    ("kind", "path"), [("file", "out.w64"), ("fifo", "out.flac"), ("fifo", os.devnull)]
 )
 def test_notes_that_cannot_be_kept_are_named(kind, path):
     (warning,) = copy_first_channel(deliver(recorded(late=True), kind), path)

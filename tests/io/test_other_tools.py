@@ -1,4 +1,4 @@
-"""What sox and ffmpeg really write, and what is decoded through ffmpeg."""
+"""What sox and ffmpeg really write, and what is decoded by PyAV."""
 
 import os
 import shutil
@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import soundfile as sf
 from conftest import needs_tools, rankdef, shell
-from scipy.signal import correlate
+from scenes import sdr
+from scipy.signal import correlate, resample_poly
 from wavs import deliver, read
 
-from rankdef_cli import RankdefError, enhance_file
+from rankdef_cli import RankdefError, RankdefWarning, enhance_file
 from rankdef_cli.io.audio.reading import open_source
 
 pytestmark = needs_tools
@@ -57,12 +58,62 @@ def test_an_mp3_with_no_length_is_read_whole(shape, container):
     assert not warnings
 
 
-def test_an_mp3_with_a_hole_is_not_cut_silently():
+def test_an_mp3_with_a_hole_is_read_on_with_a_warning():
     shell(f"{FFMPEG} -i a.wav -b:a 64k -f mp3 - | cat > y")
-    data = Path("y").read_bytes()
+    data, whole = Path("y").read_bytes(), read("y")[0]
     samples, warnings = read(deliver(data[:6000] + bytes(3000) + data[6000:], "file"))
-    assert len(samples) < 16000
+    np.testing.assert_allclose(samples[-6000:], whole[-6000:], atol=1e-4)
+    assert len(samples) >= len(whole) - 1152
     assert "damaged" in warnings[0]
+
+
+@pytest.mark.parametrize(
+    "tag",
+    [b"TAG" + b"x" * 125, b"APETAGEX" + b"x" * 3000, bytes(3000)],
+    ids=["ID3", "APE", "zeros"],
+)
+def test_what_follows_an_mp3_is_no_damage(recording, tag):
+    shell(f"{FFMPEG} -i a.wav y.mp3")
+    samples, warnings = read(deliver(Path("y.mp3").read_bytes() + tag, "file"))
+    assert not warnings
+    assert 0 <= len(samples) - len(recording) < 1152  # the encoder's padding may stay
+
+
+def test_mp3_files_that_are_joined_are_read_whole(recording):
+    shell(f"{FFMPEG} -i a.wav -b:a 64k y.mp3; cat y.mp3 y.mp3 > x.mp3")
+    assert len(read("x.mp3")[0]) >= 2 * len(recording)
+
+
+@pytest.mark.parametrize(
+    "fill", [bytes(512), np.random.default_rng(0).bytes(512)], ids=["0", "any"]
+)
+@pytest.mark.parametrize("at", [15000, 30720, 70000, 120000])
+def test_a_bad_sector_of_a_flac_costs_only_its_own_frames(recording, fill, at):
+    sf.write("x.flac", whole := np.tile(recording[:, :2], (4, 1)), 16000)
+    data = Path("x.flac").read_bytes()
+    samples, warnings = read(deliver(data[:at] + fill + data[at + 512 :], "file"))
+    (wrong,) = np.nonzero((samples != whole).any(1))
+    assert np.ptp(wrong) < 2 * 4096
+    assert not samples[wrong].any()
+    assert "in is damaged at" in warnings[0]
+
+
+def test_aac_whose_rate_and_channels_change_is_read_whole(recording):
+    shell(f"{FFMPEG} -i a.wav -ar 48000 1.aac; {FFMPEG} -i b.wav -ar 22050 2.aac; cat ?.aac >x")
+    samples, warnings = read("x")
+    assert (len(samples) / 48000, warnings) == (pytest.approx(3.1, abs=0.1), [])
+    second, said = samples[len(samples) // 2 :, 0], resample_poly(recording[:, 2], 3, 1)
+    assert correlate(second, said).max() > 0.9 * np.linalg.norm(second) * np.linalg.norm(said)
+
+
+@pytest.mark.parametrize("channels", [3, 8, 10, 64])
+@pytest.mark.parametrize("form", ["-c:a pcm_s16be -f caf", "-c:a pcm_f32le -f matroska"])
+def test_any_number_of_channels_keeps_its_order(form, channels):
+    sf.write(
+        "x.wav", wide := np.random.default_rng(0).integers(-99, 99, (900, channels)) / 128, 8000
+    )
+    shell(f"{FFMPEG} -i x.wav {form} x")
+    np.testing.assert_array_equal(read("x")[0], wide)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +180,7 @@ def test_a_stream_that_cannot_be_decoded_is_left_out_aloud(recording, tag):
     data = Path("y.mov").read_bytes().replace(b"alac", tag, 1).replace(b"alac", b"free")
     samples, warnings = read(deliver(data, "file"))
     np.testing.assert_array_equal(samples, recording[:, :2])
-    assert warnings == ["in: audio stream 1 is left out, as ffmpeg cannot decode it"]
+    assert warnings == ["in: audio stream 1 is left out, as it cannot be decoded"]
 
 
 @pytest.mark.parametrize(
@@ -177,20 +228,26 @@ def test_float_wavpack_stays_float(recording):
     ("options", "reason"),
     [
         ("-metadata:s:a language=eng -metadata:s:a:2 language=fra", "in another language"),
-        ("-disposition:a:2 comment", "commentary"),
-        ("-ar:a:2 8000", "at 8000 Hz"),
-        ("-filter:a:2 atrim=end=0.2", "another span of time"),
+        ("-disposition:a:2 comment", "marked as a commentary"),
     ],
 )
 def test_a_stream_of_something_else_is_left_out_aloud(recording, options, reason):
     shell(f"{FFMPEG} {TRACKS} {options} -c:a flac x.mkv")
-    samples, (warning,) = read("x.mkv")
-    np.testing.assert_array_equal(samples, recording[:, :3])
-    assert "audio stream 3 is left out" in warning
-    assert reason in warning
+    np.testing.assert_array_equal(read("x.mkv")[0], recording[:, :3])
+    with pytest.warns(RankdefWarning, match=f"audio stream 3 is left out, as it is {reason}"):
+        enhance_file("x.mkv", "out.wav")
 
 
-@pytest.mark.parametrize("name", ["x.mkv", "x.mp3", "x.ogg", "x.caf"])
+def test_a_stream_of_any_span_or_rate_is_used(recording):
+    late = "-i a.wav -itsoffset 3 -i b.wav -map 0 -map 1 -ar:a:1 48000"
+    shell(f"{FFMPEG} {late} -c:a flac x.mkv")
+    samples, warnings = read("x.mkv")
+    assert (samples.shape, warnings) == ((72000, 3), [])
+    np.testing.assert_array_equal(samples[:24000, :2], recording[:, :2])
+    assert sdr(recording[:, 2], samples[48000:, 2]) > 15
+
+
+@pytest.mark.parametrize("name", ["x.mkv", "x.mp3", "x.caf"])
 def test_a_cut_file_is_read_with_a_warning(name):
     shell(f"{FFMPEG} -stream_loop 3 -i a.wav {name}")
     os.truncate(name, os.path.getsize(name) * 2 // 3)
@@ -206,7 +263,6 @@ def test_a_cut_file_is_read_with_a_warning(name):
         (f"{FFMPEG} -i a.wav y.mp4; head -c 3000 y.mp4 > x.mp4", "moov atom not found"),
         (r"printf 'ffconcat version 1.0\nfile a.wav\n' > x.mp4", "a playlist"),
         (r"printf '#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\na.wav\n' > x.mp4", "not audio"),
-        (f"{FFMPEG} -i a.wav -b:a 64k y.mp3; cat y.mp3 y.mp3 > x.mp4", "joined end to end"),
         ("sox in.wav -t caf - | cat > y; head -c 99999 y > x.mp4", "never completed"),
     ],
 )
@@ -221,20 +277,6 @@ def test_a_name_is_only_a_local_file(recording):
     for name in ("concat:a.wav|b.wav", "-i", "pipe:0", "$(touch y) %d.mkv"):
         shutil.copy("x.mkv", name)
         np.testing.assert_array_equal(read(name)[0], recording)
-
-
-def test_without_ffmpeg_or_with_one_that_dies(monkeypatch):
-    shell(f"{FFMPEG} -i in.wav -c:a flac x.mkv")
-    os.symlink(shutil.which("ffprobe"), "ffprobe")
-    head = shutil.which("head")
-    monkeypatch.setenv("PATH", os.getcwd())
-    with pytest.raises(RankdefError, match=r"^x\.mkv: .*needs ffmpeg and ffprobe on PATH"):
-        read("x.mkv")
-    sf.write("part.wav", np.zeros((100, 4)), 16000, "FLOAT")
-    Path("ffmpeg").write_text(f"#!/bin/sh\n{head} -c 9999 part.wav\nexit 9\n")
-    Path("ffmpeg").chmod(0o755)
-    with pytest.raises(RankdefError, match=r"could not decode it .*status 9"):
-        read("x.mkv")
 
 
 def test_batch_passes_over_a_video_with_no_sound_but_not_a_broken_one():

@@ -12,7 +12,7 @@ from conftest import listing, needs_tools, shell
 from scipy.signal import correlate
 from wavs import deliver
 
-from rankdef_cli import RankdefError, enhance_file
+from rankdef_cli import RankdefError, RankdefWarning, enhance_file
 from rankdef_cli.errors import Warnings
 from rankdef_cli.findings import ChannelFindings, Findings
 from rankdef_cli.io.audio.containers import output_subtype
@@ -121,7 +121,7 @@ def test_mkv_gets_pcm_at_a_rate_that_flac_lacks():
 def test_opus_pre_skip_is_no_delay():
     shell(f"{FFMPEG} {BOTH} -c:a libopus -ar 48000 in.mkv")
     with open_source("in.mkv", pytest.fail) as source:
-        assert source.origin.start() == pytest.approx(0, abs=0.001)  # ffprobe 5 says -0.007
+        assert source.origin.start == pytest.approx(0, abs=0.001)  # ffprobe 5 says -0.007
 
 
 def test_frames_that_an_edit_list_hides_are_copied_too():
@@ -160,10 +160,9 @@ def test_what_describes_the_picture_is_kept(path):
     warnings = copy("in.mov", path)[0]
     found = probe(path)
     video, audio, subtitles, *_ = found["streams"]
-    if warnings:  # ffmpeg 5 cannot
-        assert [x.split(";")[0] for x in warnings] == ["the MKV file lacks the input's rotation"]
-    else:
-        assert video["side_data_list"][0]["rotation"] == -90
+    assert (warnings, video["side_data_list"][0]["rotation"]) == ([], -90)
+    shell(f"{FFMPEG} -i {path} found.srt")
+    assert "00:00:01,000 --> 00:00:01,500\nhello" in Path("found.srt").read_text()
     assert "01:02:03:04" in video["tags"].values()
     assert audio["codec_name"] == {"out.mp4": "aac", "out.mkv": "flac"}[path]
     assert (audio["tags"]["language"], subtitles["codec_type"]) == ("spa", "subtitle")
@@ -174,7 +173,7 @@ def test_what_describes_the_picture_is_kept(path):
 def test_what_is_lost_is_named():
     font = "-attach s.wav -metadata:s:t mimetype=font/ttf"
     shell(f"{FFMPEG} {BOTH} -c:a flac {font} in.mkv")
-    assert "lacks the input's attachments" in copy("in.mkv", "out.mp4")[0][0]
+    assert "no place for the input's attachments" in copy("in.mkv", "out.mp4")[0][0]
 
 
 @pytest.mark.parametrize(
@@ -250,3 +249,82 @@ def test_a_takes_late_sound_is_told_if_the_output_starts_with_it(reference, told
     shell(f"{FFMPEG} {LATE} -c:v copy -c:a pcm_s16le x.mov")
     said = warnings_of(("r.wav", "x.mov"), "out.wav", reference=reference)
     assert said.split(",")[0] == "x.mov's sound starts 0.400 s after its picture" * told
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("name", "path"), [("in.mp4", "out.mp4"), ("in.mkv", "out.mov")])
+def test_a_dub_and_subtitles_are_copied_beside_the_new_sound(name, path):
+    Path("s.srt").write_text("1\n00:00:01,000 --> 00:00:01,500\nhello\n")
+    languages = "-metadata:s:a:0 language=spa -metadata:s:a:1 language=eng"
+    main = "-disposition:a:0 0 -disposition:a:1 default"
+    streams = "-i s.srt -map 0 -map 1 -map 1 -map 2 -c:a aac" + " -c:s mov_text" * ("mp4" in name)
+    shell(f"{FFMPEG} -i v.mp4 -i s.wav {streams} -c:v copy {languages} {main} {name}")
+    enhance_file(name, path)
+    sounds = [x for x in probe(path)["streams"] if x["codec_type"] == "audio"]
+    assert [(x["tags"]["language"], x["disposition"]["default"]) for x in sounds] == [
+        ("eng", 1),
+        ("spa", 0),
+    ]
+    shell(
+        f"{FFMPEG} -i {name} -map 0:a:0 -c copy a.aac; {FFMPEG} -i {path} -map 0:a:1 -c copy b.aac"
+    )
+    assert Path("a.aac").read_bytes() == Path("b.aac").read_bytes()
+    shell(f"{FFMPEG} -i {path} found.srt; grep hello found.srt")
+    with pytest.warns(RankdefWarning, match="stream 1 is left out, as it is in another language"):
+        enhance_file(name, "out.wav")
+
+
+@pytest.mark.parametrize(
+    ("codec", "name", "tag"),
+    [
+        ("libx265 -x265-params log-level=0", "in.mp4", "hvc1"),
+        ("libx265 -x265-params log-level=0", "in.mkv", "hvc1"),
+        ("libx265 -x265-params log-level=0", "in.ts", "hvc1"),
+        ("prores -profile:v 3 -pix_fmt yuv422p10le", "in.mov", "apch"),
+    ],
+)
+def test_the_picture_has_the_tag_that_editors_expect(codec, name, tag):
+    shell(f"{FFMPEG} {BOTH} -t 0.6 -c:v {codec} -c:a aac {name}")
+    assert not copy(name, "out.mov")[0]
+    assert probe("out.mov")["streams"][0]["codec_tag_string"] == tag
+    assert play("out.mov")[0] == pytest.approx(play(name)[0], abs=1e-3)
+
+
+@pytest.mark.parametrize("path", ["out.mp4", "out.mov", "out.mkv"])
+def test_dolby_vision_and_360_degrees_are_still_signalled(path):
+    def box(name, *parts):
+        return (8 + len(body := b"".join(parts))).to_bytes(4) + name + body
+
+    shell(f"{FFMPEG} {BOTH} -t 0.6 -c:v libx265 -x265-params log-level=0 -c:a aac in.mp4")
+    projection = box(b"proj", box(b"prhd", bytes(16)), box(b"equi", bytes(20)))
+    added = box(b"dvvC", bytes([1, 0, 16, 0x1D, 0x40]), bytes(19))
+    added += box(b"sv3d", box(b"svhd", bytes(5)), projection)
+    data = bytearray(Path("in.mp4").read_bytes())
+    moov = data.rindex(b"moov")
+    for name in (b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd", b"hev1"):
+        at = data.index(name, moov) - 4
+        data[at : at + 4] = (int.from_bytes(data[at : at + 4]) + len(added)).to_bytes(4)
+    at = data.index(b"hvcC", moov) - 4
+    Path("in.mp4").write_bytes(data[:at] + added + data[at:])
+    assert not copy("in.mp4", path)[0]
+    before, after = (probe(x)["streams"][0].get("side_data_list") for x in ("in.mp4", path))
+    assert len(before) == 2
+    assert sorted(map(str, after)) == sorted(map(str, before))
+
+
+def test_a_trimmed_mov_is_not_damaged():
+    shell(f"{FFMPEG} {BOTH} -c:a pcm_s24le whole.mov; {FFMPEG} -ss 0.6 -i whole.mov -c copy in.mov")
+    assert not copy("in.mov", "out.wav")[0]
+    np.testing.assert_allclose(sf.read("out.wav")[0], NOISE[9600:], atol=1e-4)
+
+
+def test_frames_that_an_edit_list_hides_at_the_end_are_told():
+    shell(f"{FFMPEG} {BOTH} -c:v mpeg4 -c:a pcm_s16le in.mov")
+    data = bytearray(Path("in.mov").read_bytes())
+    at = data.index(b"elst") + 12
+    data[at : at + 4] = (1600).to_bytes(4)  # ms
+    Path("in.mov").write_bytes(data)
+    warnings = copy("in.mov", "out.mov")[0]
+    extra = len(play("out.mov")[0]) - len(play("in.mov")[0])
+    assert extra > 0
+    assert [f"shows {extra} frames" in message for message in warnings] == [True]

@@ -1,5 +1,7 @@
 """The default config, told nothing about the array."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import soundfile as sf
@@ -245,9 +247,8 @@ def test_gains_polarity_and_offsets_cost_nothing():
 @pytest.mark.parametrize("copies", [1, 2])
 def test_one_channel_gets_the_single_channel_filter(copies):
     given = scene(echo=0)
-    with pytest.warns(RankdefWarning) as caught:
-        output = enhance(given.samples[:, [0] * copies], RATE)
-    assert any("only one usable channel" in str(warning.message) for warning in caught)
+    with pytest.warns(RankdefWarning, match="a copy") if copies > 1 else nullcontext():
+        output = enhance(given.samples[:, [0] * copies], RATE, strict=copies == 1)
     assert sdr(given.clean, output) > sdr(given.clean, given.samples[:, 0]) + 2
 
 

@@ -1,14 +1,14 @@
 """What an output's name asks for, and the rates and sample formats that it can hold."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
 
-from rankdef_cli.errors import RankdefError, SettingsError, Warn
-from rankdef_cli.io.audio.ffmpeg import encoders
+from rankdef_cli.errors import SettingsError, Warn
 from rankdef_cli.io.audio.header import ENCODINGS, PCM
+from rankdef_cli.io.audio.source import MAX_RATE, MIN_RATE
 from rankdef_cli.io.outputs import is_stream
 
-# The lossless containers with a header, which need no other program.
+# The lossless containers with a header.
 FORMATS = {
     "": "WAV",
     ".wav": "WAV",
@@ -21,9 +21,9 @@ FORMATS = {
     ".aiff": "AIFF",
 }
 VIDEOS = {".mp4": "MP4", ".mov": "MOV", ".mkv": "MKV"}
-THROUGH_FFMPEG = {".mp3": "MP3", ".m4a": "M4A", ".opus": "Opus", ".ogg": "Ogg", **VIDEOS}
+ENCODED = {".mp3": "MP3", ".m4a": "M4A", ".opus": "Opus", ".ogg": "Ogg", **VIDEOS}
 HEADERLESS = (".raw", ".pcm")
-WRITABLE = (*filter(None, FORMATS), *HEADERLESS, *THROUGH_FFMPEG)
+WRITABLE = (*filter(None, FORMATS), *HEADERLESS, *ENCODED)
 _LIMITED = {
     "FLAC": ("PCM_U8", "PCM_16", "PCM_24"),
     "AIFF": ("PCM_U8", "PCM_16", "PCM_24", "PCM_32"),
@@ -32,27 +32,14 @@ _LIMITED = {
 }
 
 
-@dataclass(frozen=True)
-class Codec:
-    encoder: str  # ffmpeg's name for it
-    options: str
-    rates: tuple[int, ...] = ()  # Hz; none stands for any
-
-    def takes(self, rate: int) -> bool:
-        return not self.rates or rate in self.rates
-
-
 _MPEG_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
-# Noise substitution makes up its own waveform, with its own peaks.
-_AAC = Codec("aac", "-aac_pns 0 -b:a {bit_rate}", (*_MPEG_RATES, 64000, 88200, 96000))
-LOSSY = {
-    # At a constant bit rate, LAME lowers the level by up to 0.45 dB.
-    "MP3": Codec("libmp3lame", "-sample_fmt fltp -q:a 0", _MPEG_RATES),
-    "Opus": Codec("libopus", "-sample_fmt flt -b:a 96k", (8000, 12000, 16000, 24000, 48000)),
-    "Ogg": Codec("libvorbis", "-q:a 8"),
-    "M4A": _AAC,
-    "MP4": _AAC,
-    "MOV": _AAC,
+_AAC_RATES = (*_MPEG_RATES, 64000, 88200, 96000)
+# The rates in Hz that each one's codec has.
+LOSSY: dict[str, Sequence[int]] = {
+    "MP3": _MPEG_RATES,
+    "Opus": (8000, 12000, 16000, 24000, 48000),
+    "Ogg": range(MIN_RATE, MAX_RATE + 1),
+    **dict.fromkeys(("M4A", "MP4", "MOV"), _AAC_RATES),
 }
 
 
@@ -70,29 +57,17 @@ def container_of(path: str, *, raw: bool = False) -> str:
     if extension not in ("", *WRITABLE) and not is_stream(path):
         raise SettingsError(
             f"{path}: cannot write {extension}; use .wav, .flac, .w64, .rf64, .aiff, .raw, "
-            + ", ".join(THROUGH_FFMPEG)
+            + ", ".join(ENCODED)
         )
-    return (FORMATS | THROUGH_FFMPEG).get(extension, "WAV")
+    return (FORMATS | ENCODED).get(extension, "WAV")
 
 
 def check_output(path: str, subtype: str | None, rate: int | None, *, raw: bool = False) -> None:
     """Refuse what would fail whatever the input."""
-    container = container_of(path, raw=raw)
+    container_of(path, raw=raw)
     output_subtype(path, subtype, "PCM_16")
     if rate:
         output_rate(path, rate, rate, lambda _: None)
-    if container not in THROUGH_FFMPEG.values():
-        return
-    if (known := encoders()) is None:
-        raise RankdefError(
-            f"{path}: writing {container} needs ffmpeg and ffprobe on PATH; "
-            "install ffmpeg, or write .wav or .flac"
-        )
-    if container in LOSSY and LOSSY[container].encoder not in known:
-        raise RankdefError(
-            f"{path}: this ffmpeg has no {LOSSY[container].encoder} encoder; "
-            "install a full build, or write another format"
-        )
 
 
 def output_subtype(path: str, asked: str | None, original: str) -> str | None:
@@ -128,9 +103,9 @@ def output_rate(path: str, asked: int | None, original: int, warn: Warn) -> int:
     """The rate asked for, else the input's, else the next that the format has."""
     container, rate = container_of(path), asked or original
     # MOV holds PCM at the rates that AAC lacks.
-    if container not in LOSSY or container in _LIMITED or LOSSY[container].takes(rate):
+    if container not in LOSSY or container in _LIMITED or rate in LOSSY[container]:
         return rate
-    rates = LOSSY[container].rates
+    rates = LOSSY[container]
     if asked:
         raise SettingsError(
             f"{path}: {container} cannot hold {asked} Hz; "

@@ -1,25 +1,17 @@
-"""Ogg's order of surround channels, which ffmpeg translates and libsndfile does not."""
-
-import re
+"""Ogg's order of surround channels, which some writers follow and others do not."""
 
 from rankdef_cli.errors import Warn
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.settings import Settings
 
 # The number that each channel of Vorbis, and of Opus's mapping family 1, has in WAV.
-_IN_WAV = {
+IN_WAV = {
     3: (1, 3, 2),
     5: (1, 3, 2, 4, 5),
     6: (1, 3, 2, 5, 6, 4),
     7: (1, 3, 2, 6, 7, 5, 4),
     8: (1, 3, 2, 7, 8, 5, 6, 4),
 }
-_SURROUND = re.compile(rb"OggS.{24}(\x01vorbis|OpusHead.{10}\x01)", re.DOTALL)
-
-
-def other_order(head: bytes, channels: int) -> tuple[int, ...]:
-    """For `Source.other_order`, from a file's first 47 bytes or more."""
-    return _IN_WAV.get(channels, ()) if _SURROUND.match(head) else ()
 
 
 def warn_of_order(source: Source, settings: Settings, warn: Warn) -> None:

@@ -1,43 +1,46 @@
 """Audio from a file, a pipe, the files of a take or an array, as a stream of blocks."""
 
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
-from rankdef_cli.io.audio.ffmpeg import (
-    HEAD_BYTES,
-    ffmpeg_source,
-    worth_ffmpeg,
-)
+from rankdef_cli.io.audio.callbacks import View
+from rankdef_cli.io.audio.containers import extension_of
 from rankdef_cli.io.audio.header import read_au_header, read_header
 from rankdef_cli.io.audio.riff import AU_MAGICS, MAGICS, ByteReader, Riff, read_metadata
-from rankdef_cli.io.audio.sndfile import UnsupportedError, library_source
-from rankdef_cli.io.audio.source import MAX_CHANNELS, Source, within_limits
+from rankdef_cli.io.audio.sndfile import sndfile_source
+from rankdef_cli.io.audio.source import MAX_CHANNELS, Description, Source, within_limits
 from rankdef_cli.io.audio.takes import Take, check_narrow, expand, join_files, take_name
 from rankdef_cli.io.audio.wav import Raw, raw_source, wav_source
 
+# A live pipe of headerless samples cannot wait for a library to judge it.
 _OTHER_MAGICS = (b"fLaC", b"OggS", b"FORM", b"caff", *AU_MAGICS)
+# How the formats begin whose header sox repeats on a pipe: CAF, PAF, PVF, MAT5 and MAT4.
+_REWRITTEN = re.compile(rb"caff| paf|fap |PVF1|MATLAB 5|.{20}samplerate", re.DOTALL)
 
 
 @contextmanager
 def open_source(
-    take: Take, warn: Warn, raw: Raw | None = None, *, limits: bool = True
+    take: Take, warn: Warn, raw: Raw | None = None, *, counted: bool = True
 ) -> Iterator[Source]:
-    """`raw` describes the files that have no header."""
-    with open_parts(take, warn, raw) as parts:
-        source = join_files(take_name(take), parts)
-        yield within_limits(source) if limits else source
+    """`raw` describes files with no header. A compressed one has a length only if `counted`."""
+    with open_parts(take, warn, raw, counted=counted) as parts:
+        yield within_limits(join_files(take_name(take), parts))
 
 
 @contextmanager
-def open_parts(take: Take, warn: Warn, raw: Raw | None) -> Iterator[list[Source]]:
+def open_parts(
+    take: Take, warn: Warn, raw: Raw | None, *, counted: bool = True
+) -> Iterator[list[Source]]:
     with ExitStack() as stack:
         name, paths = take_name(take), expand(take)
         if len(paths) > MAX_CHANNELS:
@@ -45,7 +48,7 @@ def open_parts(take: Take, warn: Warn, raw: Raw | None) -> Iterator[list[Source]
                 f"{name}: {len(paths)} files, and the limit is {MAX_CHANNELS} channels; "
                 "name those of one take"
             )
-        parts = [_open_file(path, raw, stack, warn) for path in paths]
+        parts = [_open_file(path, raw, stack, warn, counted) for path in paths]
         if isinstance(take, str) and len(parts) > 1:  # it may have matched a folder of recordings
             check_narrow(parts)
         yield parts
@@ -81,13 +84,14 @@ def array_source(samples: Any, rate: int, name: str = "samples") -> Source:
     return within_limits(Source(name, int(rate), array.shape[1], "DOUBLE", len(array), read))
 
 
-def _open_file(path: str, raw: Raw | None, stack: ExitStack, warn: Warn) -> Source:
+def _open_file(path: str, raw: Raw | None, stack: ExitStack, warn: Warn, counted: bool) -> Source:
     name = "standard input" if path == "-" else path
     try:
         data = ByteReader(_binary_file(path, stack), stack)
-        return replace(_parsed(name, path, data, raw, stack, warn), piped=not data.is_file)
+        decoded = partial(_decoded, name, path, data, stack, warn, counted)
+        return replace(_parsed(name, data, raw, decoded, warn), piped=not data.is_file)
     except OSError as error:
-        if error.filename not in (path, None):  # a temporary file, or ffmpeg
+        if error.filename not in (path, None):  # a temporary file
             raise RankdefError(f"{name}: {error.filename}: {error.strerror}") from error
         remedy = "`rankdef batch` takes folders" if os.path.isdir(path) else "check the path"
         raise RankdefError(f"{name}: cannot read it ({error.strerror}); {remedy}") from error
@@ -96,7 +100,7 @@ def _open_file(path: str, raw: Raw | None, stack: ExitStack, warn: Warn) -> Sour
 
 
 def _parsed(
-    name: str, path: str, data: ByteReader, raw: Raw | None, stack: ExitStack, warn: Warn
+    name: str, data: ByteReader, raw: Raw | None, decoded: Callable[[], Source], warn: Warn
 ) -> Source:
     magic = data.at(0, 4)
     if not magic:
@@ -104,7 +108,7 @@ def _parsed(
     if raw:
         if magic not in (*MAGICS, *_OTHER_MAGICS):
             return raw_source(name, data, raw, warn)
-        source = _parsed(name, path, data, None, stack, warn)
+        source = _parsed(name, data, None, decoded, warn)
         if (source.rate, source.channels) != (raw.rate, raw.channels):
             raise RecordingError(
                 f"it has a header, for {source.channels} channels at {source.rate} Hz; "
@@ -115,12 +119,12 @@ def _parsed(
     if magic in AU_MAGICS and (au := read_au_header(riff)) and au.subtype:
         return wav_source(name, riff, au, au.subtype, warn)
     if magic not in MAGICS or data.at(8, 4) == b"AVI ":
-        return _decoded(name, path, data, stack, warn)
+        return decoded()
     header = read_header(riff)
     if header.subtype:
         return wav_source(name, riff, header, header.subtype, warn)
     late = read_metadata(riff, riff.chunks(riff.padded(header.samples)))
-    return replace(_decoded(name, path, data, stack, warn), metadata=header.metadata | late)
+    return replace(decoded(), metadata=header.metadata | late, description=Description())
 
 
 def _binary_file(path: str, stack: ExitStack) -> IO[bytes]:
@@ -133,14 +137,35 @@ def _binary_file(path: str, stack: ExitStack) -> IO[bytes]:
     return sys.stdin.buffer
 
 
-def _decoded(name: str, path: str, data: ByteReader, stack: ExitStack, warn: Warn) -> Source:
-    """Through libsndfile if it can, else through ffmpeg."""
+def _decoded(
+    name: str, path: str, data: ByteReader, stack: ExitStack, warn: Warn, counted: bool
+) -> Source:
+    """By PyAV if it can, else by libsndfile."""
+    from rankdef_cli.io.audio.decoding import media_source
+    from rankdef_cli.io.audio.media import Media, UnknownFormatError
+
+    view = View(data.at, _ranges(data))
     try:
-        return library_source(name, data, stack, warn)
-    except UnsupportedError as error:
-        if not worth_ffmpeg(path, data.at(0, HEAD_BYTES)):
-            raise RecordingError(
-                f"not audio that can be read ({error}); convert it to WAV with ffmpeg, "
-                "or if it has no header, give --raw-rate and --raw-channels"
-            ) from error
-    return ffmpeg_source(name, path, data, stack, warn)
+        return media_source(name, Media(view, extension_of(path)), stack, warn, counted=counted)
+    except UnknownFormatError as error:
+        if source := sndfile_source(name, view, stack, warn):
+            return source
+        raise RecordingError(
+            f"not audio that can be read ({error}); check that it plays, "
+            "or if it has no header, give --raw-rate and --raw-channels"
+        ) from error
+
+
+def _ranges(data: ByteReader) -> list[range]:
+    """The file as it was meant. On a pipe sox writes a header twice, and the true one last."""
+    size, head = data.extent(), data.at(0, 1 << 14)
+    mark = _REWRITTEN.match(head)
+    length = head.find(head[: max(mark.end(), 8)], 8) if mark else -1
+    if length < 0:
+        return [range(size)]
+    if size >= 3 * length and data.at(size - length, 8) == head[:8]:
+        return [range(size - length, size), range(2 * length, size - length)]
+    raise RecordingError(
+        "its header is repeated and never completed, as when sox is stopped while it writes to a "
+        "pipe; have sox write WAV"
+    )

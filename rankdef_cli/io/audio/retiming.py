@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rankdef_cli.io.audio.riff import BEXT_TIME
+from rankdef_cli.io.audio.riff import BEXT_TIME, list_items, pack_chunk
 from rankdef_cli.io.audio.source import Source
 
 Scale = Callable[[int], int]  # takes a count of samples to the new rate
@@ -42,8 +42,8 @@ class _Retimed(Mapping[bytes, bytes]):
     scale: Scale
 
     def __getitem__(self, name: bytes) -> bytes:
-        convert = {b"bext": _bext, b"iXML": _ixml, b"cue ": _cues, b"LIST": _regions}[name]
-        return convert(self.notes[name], self.scale)
+        convert = {b"bext": _bext, b"iXML": _ixml, b"cue ": _cues, b"LIST": _regions}
+        return convert[name](self.notes[name], self.scale) if name in convert else self.notes[name]
 
     def __iter__(self) -> Iterator[bytes]:
         return iter(self.notes)
@@ -65,14 +65,13 @@ def _cues(body: bytes, scale: Scale) -> bytes:
 
 
 def _regions(body: bytes, scale: Scale) -> bytes:
-    moved, offset = bytearray(body), 4
-    while offset + 16 <= len(body):
-        name, size, _, length = struct.unpack_from("<4sIII", body, offset)
-        if name == b"ltxt":
-            struct.pack_into("<I", moved, offset + 12, min(scale(length), _WORD - 1))
-        offset += 8 + size
-        offset += size % 2 and body[offset : offset + 1] == b"\0"  # some forget the padding
-    return bytes(moved)
+    parts = [body[:4]]
+    for name, item in list_items(body):
+        if name == b"ltxt" and len(item) >= 8:
+            length = min(scale(int.from_bytes(item[4:8], "little")), _WORD - 1)
+            item = item[:4] + struct.pack("<I", length) + item[8:]
+        parts.append(pack_chunk(name, item))
+    return b"".join(parts)
 
 
 def _ixml(body: bytes, scale: Scale) -> bytes:

@@ -2,7 +2,7 @@
 
 Those notes are made to fit a mono copy of the same length. They are held as little-endian WAV
 chunks by name: `bext` (description and time reference), `iXML` (scene, take and notes), `cue `
-(markers) and `LIST` (the markers' labels).
+(markers), `LIST` (the markers' labels), and the tags `INFO`, which is a LIST too, and `id3 `.
 """
 
 import os
@@ -10,7 +10,7 @@ import re
 import stat
 import struct
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import IO
@@ -29,11 +29,9 @@ _MAX_CHUNKS = 1000
 _SOUGHT = (b"LIST", b"cue ", b"bext", b"iXML", b"id3 ", b"ID3 ", b"RIFF", b"RF64", b"riff")
 _BEGINNINGS = tuple(name[:length] for name in _SOUGHT for length in (1, 2, 3))
 _KNOWN = {*_SOUGHT, b"fmt ", b"fact", b"JUNK", b"junk", b"PAD ", b"FLLR", b"_PMX", b"axml", b"smpl"}
-MEANINGS = {
-    b"bext": "the BWF time reference",
-    b"iXML": "the iXML scene and take",
-    b"cue ": "the cue markers",
-}
+INFO, ID3 = b"INFO", b"id3 "
+_IN_ORDER = (b"bext", b"iXML", b"cue ", b"LIST", INFO, ID3)  # labels follow their markers
+MEANINGS = {b"bext": "BWF time reference", b"iXML": "iXML scene and take", b"cue ": "markers"}
 _BEXT_BYTES = 602  # the fixed part, before the coding history
 BEXT_TIME, _BEXT_VERSION = 338, 346
 # These describe the input's tracks and samples, and would be false of the output.
@@ -187,17 +185,54 @@ class Riff:
 
 
 def read_metadata(riff: Riff, chunks: Iterable[Chunk]) -> dict[bytes, bytes]:
-    converters = {b"bext": _bext, b"iXML": _ixml, b"cue ": _cues, b"LIST": _labels}
+    converters = {b"bext": _bext, b"iXML": _ixml, b"cue ": _cues, b"LIST": _labels, INFO: _info}
     found: dict[bytes, bytes] = {}
     for chunk in chunks:
-        if chunk.name in converters and 0 < chunk.size <= LARGEST_CHUNK:
-            body = converters[chunk.name](riff.data.at(chunk.start, chunk.size), riff.order)
-            found |= {chunk.name: body} if body else {}
+        name = ID3 if chunk.name == b"ID3 " else chunk.name
+        if name in _IN_ORDER and 0 < chunk.size <= LARGEST_CHUNK:
+            body = riff.data.at(chunk.start, chunk.size)
+            name = INFO if name == b"LIST" and body.startswith(INFO) else name
+            if body := body if name == ID3 else converters[name](body, riff.order):
+                found[name] = body
     return found
 
 
-def seconds_since_midnight(bext: bytes, rate: int) -> float:
-    return int.from_bytes(bext[BEXT_TIME:_BEXT_VERSION], "little") / rate
+def samples_since_midnight(bext: bytes) -> int:
+    return int.from_bytes(bext[BEXT_TIME:_BEXT_VERSION], "little")
+
+
+def bext_at(samples: int) -> bytes:
+    """A chunk that says nothing but its time since midnight."""
+    return _bext(bytes(BEXT_TIME) + struct.pack("<Q", samples), "<")
+
+
+def packed(metadata: Mapping[bytes, bytes], names: Collection[bytes]) -> bytes:
+    """Each has an even size, as Kaldi does not skip the byte that pads an odd one."""
+    chunks = b""
+    for name in (name for name in _IN_ORDER if name in names):
+        body = metadata[name]
+        body += (b" " if name == b"iXML" else b"\0") * (len(body) % 2)
+        chunks += pack_chunk(b"LIST" if name == INFO else name, body)
+    return chunks
+
+
+def list_items(body: bytes, order: str = "<") -> Iterator[tuple[bytes, bytes]]:
+    """The names and bodies of the chunks in a LIST."""
+    offset = 4
+    while offset + 8 <= len(body):
+        name, size = struct.unpack_from(order + "4sI", body, offset)
+        yield name, body[offset + 8 : offset + 8 + size]
+        offset += 8 + size
+        if size % 2 and body[offset : offset + 1] == b"\0":  # some forget the padding
+            offset += 1
+
+
+def markers(metadata: Mapping[bytes, bytes]) -> list[tuple[int, str]]:
+    """Each cue point's sample, and its label."""
+    items = list_items(metadata.get(b"LIST", b""))
+    labels = {item[:4]: item[4:].rstrip(b"\0") for name, item in items if name == b"labl"}
+    points = struct.iter_unpack("<4s16xI", metadata.get(b"cue ", b"")[4:])
+    return [(sample, labels.get(key, b"").decode(errors="replace")) for key, sample in points]
 
 
 def _bext(body: bytes, order: str) -> bytes:
@@ -234,13 +269,16 @@ def _labels(body: bytes, order: str) -> bytes:
         return b""
     if order == "<":
         return body
-    parts, offset = [b"adtl"], 4
-    while offset + 12 <= len(body):
-        name, size = struct.unpack_from(">4sI", body, offset)
-        item = body[offset + 8 : offset + 8 + size]
+    parts = [b"adtl"]
+    for name, item in list_items(body, order):
         fields = "II4s4H" if name == b"ltxt" else "I"  # a region, or a marker's number
         if len(item) >= (length := struct.calcsize("<" + fields)):
             numbers = struct.pack("<" + fields, *struct.unpack_from(">" + fields, item))
             parts.append(pack_chunk(name, numbers + item[length:]))
-        offset += 8 + size + size % 2
     return b"".join(parts)
+
+
+def _info(body: bytes, order: str) -> bytes:
+    """Without the name of the program that wrote the input."""
+    items = [item for item in list_items(body, order) if item[0] != b"ISFT" and any(item[1])]
+    return INFO + b"".join(pack_chunk(*item) for item in items) if items else b""

@@ -2,39 +2,71 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.errors import RankdefError
+from rankdef_cli.errors import RankdefError, RecordingError
+from rankdef_cli.io.audio.riff import samples_since_midnight
+
+if TYPE_CHECKING:
+    from rankdef_cli.io.audio.media import Media
 
 MAX_CHANNELS = 64
 MIN_RATE, MAX_RATE = 8000, 192000
-Facts = dict[str, Any]  # what ffprobe says of a file, or of one of its parts
 
 
-def pictures_of(facts: Facts) -> list[Facts]:
-    return [stream for stream in facts["streams"] if kind_of(stream) == "video"]
+class NoSoundError(RecordingError):
+    """The file is in order, but has no audio stream."""
 
 
-def kind_of(stream: Facts) -> str:
-    flags = stream.get("disposition", {})
-    if flags.get("timed_thumbnails") or stream.get("codec_tag_string") in ("tmcd", "text"):
-        return "subtitle" if stream.get("codec_type") == "subtitle" else "index"
-    return "cover" if flags.get("attached_pic") else str(stream.get("codec_type"))
+class Chapter(NamedTuple):
+    start: float  # seconds from the first sample
+    stop: float
+    title: str
+
+
+class Cover(NamedTuple):
+    codec: str
+    width: int
+    height: int
+    data: bytes
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a file other than WAV says of its recording."""
+
+    tags: Mapping[str, str] = field(default_factory=dict)
+    chapters: tuple[Chapter, ...] = ()
+    covers: tuple[Cover, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.tags or self.chapters or self.covers)
 
 
 @dataclass(frozen=True)
 class Origin:
-    """The file that ffmpeg decodes a recording from, which may hold a picture too."""
+    """The video that a recording is the sound of. Times are seconds on its clock."""
 
-    path: str  # local, and there for as long as the Source is open
-    facts: Facts
-    language: str | None  # of the sound
-    start: Callable[[], float]  # finds the time of sample 0 on the file's clock, in seconds
+    name: str
+    media: "Media"  # which can be opened for as long as the Source is
+    used: tuple[int, ...]  # the indexes of the streams that the channels come from
+    main: int  # the one among them that a player would choose
+    start: float  # of sample 0
+    picture_start: float
+    description: Description
     channel: int = 1  # the file's first, in a take of several
     late: float = 0.0  # seconds by which a sound comes later in the file than in its take
+
+
+class LeftOut(NamedTuple):
+    """An audio stream that is no part of the take."""
+
+    file: str
+    number: int  # among the file's audio streams, from 1
+    reason: str
 
 
 @dataclass
@@ -67,10 +99,17 @@ class Source:
     piped: bool = False  # it may be arriving in real time, and cannot be read again
     origin: Origin | None = None  # of a take in several files, that of its video
     other_order: tuple[int, ...] = ()  # each channel's number to ffmpeg, where that differs
+    description: Description = field(default_factory=Description)
+    left_out: tuple[LeftOut, ...] = ()
 
     @property
     def bext(self) -> bytes | None:
         return self.metadata.get(b"bext")
+
+    @property
+    def time_reference(self) -> int:
+        """Its first sample's number since midnight. Many writers leave it at 0."""
+        return samples_since_midnight(self.bext or b"")
 
     def blocks(self, size: int) -> Iterator[Array]:
         """The whole recording, `checked`."""
@@ -91,6 +130,23 @@ class Source:
         return block
 
 
+def reader(blocks: Iterator[Array], channels: int) -> Callable[[int], Array]:
+    """A Source's `read`, from blocks of any sizes."""
+    rest = np.zeros((0, channels), np.float32)
+
+    def read(count: int) -> Array:
+        nonlocal rest
+        parts, held = [rest], len(rest)
+        while held < count and (block := next(blocks, None)) is not None:
+            parts.append(block)
+            held += len(block)
+        joined = np.concatenate(parts) if len(parts) > 1 else rest
+        rest = joined[count:]
+        return joined[:count]
+
+    return read
+
+
 def within_limits(source: Source) -> Source:
     if not 1 <= source.channels <= MAX_CHANNELS:
         raise RankdefError(
@@ -103,6 +159,10 @@ def within_limits(source: Source) -> Source:
             f"{MIN_RATE} to {MAX_RATE} Hz; resample it with sox"
         )
     return source
+
+
+def cut_short(name: str, seconds: float) -> str:
+    return f"{name} is truncated or damaged: it decodes up to {seconds:.2f} s"
 
 
 def joined_end_to_end(name: str) -> RankdefError:

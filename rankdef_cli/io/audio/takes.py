@@ -14,7 +14,7 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError
 from rankdef_cli.io.audio.header import ENCODINGS
-from rankdef_cli.io.audio.source import Origin, Source, pictures_of
+from rankdef_cli.io.audio.source import Origin, Source
 
 # Separate recorders may differ in length by their offset in seconds, and by their drift.
 OFFSET, DRIFT = 2.01, 200e-6
@@ -107,6 +107,8 @@ def side_by_side(name: str, parts: list[Source], *, checked: bool) -> Source:
         files=tuple(part.name for part in parts for _ in range(part.channels)),
         origin=_video_among(parts),
         other_order=_other_order(parts),
+        description=parts[0].description,
+        left_out=tuple(stream for part in parts for stream in part.left_out),
     )
 
 
@@ -118,7 +120,7 @@ def _counted(parts: list[Source]) -> Iterator[tuple[int, Source]]:
 def _video_among(parts: list[Source]) -> Origin | None:
     """The first that has a picture."""
     for before, part in _counted(parts):
-        if part.origin and pictures_of(part.origin.facts):
+        if part.origin:
             return replace(part.origin, channel=before + 1)
     return None
 

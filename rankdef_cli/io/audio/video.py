@@ -1,52 +1,40 @@
-"""How ffmpeg copies an input's picture beside new sound, and what is lost on the way."""
+"""An input's picture and its other streams, copied beside new sound."""
 
+import io
 import math
-import os
-import subprocess
-from collections import Counter
-from contextlib import suppress
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from fractions import Fraction
+from itertools import islice
+from typing import Any
 
-from rankdef_cli.errors import RankdefError, RecordingError, Warn
-from rankdef_cli.io.audio.ffmpeg import (
-    INPUT,
-    clock_from,
-    longest_gap,
-    probe,
-    probe_file,
-    program,
-    tags_of,
-)
+import av
+from av.container import InputContainer, OutputContainer
+from av.stream import Disposition
+
+from rankdef_cli.errors import RankdefError, RecordingError
+from rankdef_cli.io.audio.callbacks import View
+from rankdef_cli.io.audio.description import lasting, time_code
 from rankdef_cli.io.audio.gaps import STEP_BACK
-from rankdef_cli.io.audio.source import Facts, Source, kind_of, pictures_of
-from rankdef_cli.io.outputs import Shared
+from rankdef_cli.io.audio.media import (
+    Media,
+    codec_of,
+    kind_of,
+    longest_gap,
+    packets,
+    reason,
+    streams_of,
+    tags_of,
+    with_reasons,
+)
+from rankdef_cli.io.audio.source import Description, Source
 
-_STAMPS = ("-fflags", "+genpts")  # AVI and MPEG-PS leave out some times of presentation
+_MUXERS = {"MP4": "mp4", "MOV": "mov", "MKV": "matroska"}
+_SIGNALS = re.compile(rb"dv[cvw]C|sv3d|st3d")  # the boxes of Dolby Vision, 360° and 3D video
 _TEXTS = ("subrip", "ass", "ssa", "webvtt", "mov_text", "text")
-_BITMAPS = ("dvd_subtitle", "dvb_subtitle", "hdmv_pgs_subtitle")  # which only MKV holds
-NOTICED = 0.045  # seconds by which sound may lead its picture before viewers notice
-
-
-def has_picture(path: str) -> bool:
-    with suppress(RecordingError):
-        return os.path.isfile(path) and bool(pictures_of(probe_file(path)))
-    return False
-
-
-def warn_of_late_sound(source: Source, warn: Warn) -> None:
-    """For an output with no picture, if it starts where a video's own sound does."""
-    origin = source.origin
-    if not origin or origin.late or (source.placed and not source.placed[origin.channel - 1].found):
-        return
-    pictures = pictures_of(origin.facts)
-    if pictures and "start_time" in pictures[0]:
-        late = origin.start() - float(pictures[0]["start_time"])
-        whose = f"{source.files[origin.channel - 1]}'s" if len(set(source.files)) > 1 else "its"
-        if late > NOTICED:
-            warn(
-                f"{whose} sound starts {late:.3f} s after its picture, and so does the output; "
-                "place it that much later, or write .mp4, .mov or .mkv"
-            )
+_NAMES = {"subtitle": "subtitles", "attachment": "attachments", "data": "data tracks"}
 
 
 @dataclass
@@ -60,137 +48,235 @@ class _Frames:
     jump: float | None = None  # where the clock breaks
 
 
-def _scan(url: str, picture: Facts, skip: float, descriptors: tuple[int, ...] = ()) -> _Frames:
-    command = [program("ffprobe"), *_STAMPS, *INPUT, url, "-select_streams", str(picture["index"])]
-    command += ["-show_entries", "packet=pts_time,dts_time,flags", "-of", "csv"]
+def _scan(media: Media) -> _Frames:
     frames, last = _Frames(), None
-    with subprocess.Popen(
-        command,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        pass_fds=descriptors,
-    ) as process:
-        for line in process.stdout or ():
-            if not line.startswith(b"packet,"):
-                continue
-            _, presented, decoded, flags, *_ = line.split(b",")
-            time, hidden = math.inf if presented == b"N/A" else float(presented), b"D" in flags
+    with media.open() as container:
+        longest, found = (
+            longest_gap(container),
+            packets(container, streams_of(container, "video")[:1]),
+        )
+        for packet in _guarded(media, found):
+            time = math.inf if packet.pts is None else float(packet.pts * packet.time_base)
             frames.first = min(frames.first, time)
-            frames.first_shown = min(frames.first_shown, math.inf if hidden else time)
-            frames.shown += not hidden
-            frames.hidden += hidden
-            if decoded != b"N/A":
-                if last is not None and not -STEP_BACK < float(decoded) - last < skip:
+            if packet.is_discard:
+                frames.hidden += 1
+            else:
+                frames.shown, frames.first_shown = frames.shown + 1, min(frames.first_shown, time)
+            if packet.dts is not None:
+                decoded = float(packet.dts * packet.time_base)
+                if last is not None and not -STEP_BACK < decoded - last < longest:
                     frames.jump = frames.jump or last - frames.first_shown
-                last = float(decoded)
-    if process.returncode or frames.first_shown == math.inf:
-        raise RecordingError("ffmpeg finds no frames in its picture; check that it plays")
+                last = decoded
+    if frames.first_shown == math.inf:
+        raise RecordingError("its picture has no frames; check that it plays")
     return frames
 
 
-class Video:
-    """The picture of a source, on its way into a container."""
+def _guarded(media: Media, found: Iterator[Any]) -> Iterator[Any]:
+    """A few at a time, so that a signal need not wait for a whole film."""
+    while True:
+        with media.guard():
+            some = list(islice(found, 16))
+        if not some:
+            return
+        yield from some
 
-    def __init__(self, source: Source, container: str) -> None:
-        origin, self._container = source.origin, container
-        if not origin or not (pictures := pictures_of(origin.facts)):
+
+class Video:
+    """The picture of a source, on its way into a container. Make it before any enhancing."""
+
+    def __init__(self, source: Source, path: str, container: str) -> None:
+        if not source.origin:
             raise RecordingError(f"it has no picture to copy into {container}; write .m4a or .wav")
-        self._facts, self._picture, self._language = origin.facts, pictures[0], origin.language
-        url, demuxer = f"file:{origin.path}", self._facts["format"]["format_name"]
-        modern = self._picture.get("codec_name") in ("h264", "hevc")
-        if demuxer == "avi" and modern and self._picture.get("has_b_frames"):
+        self.origin, self.container, self.media = source.origin, container, source.origin.media
+        self._frames = frames = _scan(self.media)
+        if frames.jump is not None:
             raise RecordingError(
-                "AVI does not say when its B-frames are shown, so a copy of them would stutter; "
-                "encode the picture anew, or write .wav"
-            )
-        self._frames = _scan(url, self._picture, longest_gap(self._facts))
-        if self._frames.jump is not None:
-            raise RecordingError(
-                f"its clock jumps at {self._frames.jump:.1f} s, as where clips were joined or "
+                f"its clock jumps at {frames.jump:.1f} s, as where clips were joined or "
                 "cut, so the sound would not stay in step; export it as one clip, or write .wav"
             )
         # The output starts with whichever comes first. MKV cannot hide frames before its start.
-        sound = origin.start() + origin.late
-        zero = min(sound, self._frames.first if container == "MKV" else self._frames.first_shown)
-        self.silence = sound - zero  # seconds to put before the sound, as any player honours that
-        # The sound is ffmpeg's first input, and this is its second.
-        self.options = [*clock_from(zero, self._facts), *_STAMPS, *INPUT, url]
-        self.options += [word for each in pictures for word in ("-map", f"1:{each['index']}")]
-        self.options += ["-c:v", "copy", "-copyinkf:v", "-map", "0:a", "-disposition:a", "default"]
-        self.options += ["-map_metadata", "1", "-map_chapters", "1", *self._other_streams()]
-        self.options += ["-strict", "unofficial"]  # or MP4 drops Dolby Vision and 360° notes
-        if self._picture.get("codec_name") == "hevc" and "matroska" in demuxer:
-            self.options += ["-tag:v:0", "hvc1"] * (container != "MKV")  # Apple plays no other
-        if time_code := _time_code(self._facts):
-            self.options += ["-metadata", f"timecode={time_code}"]
-        if self._language:
-            self.options += ["-metadata:s:a", f"language={self._language}"]
+        sound = self.origin.start + self.origin.late
+        self.zero = min(sound, frames.first if container == "MKV" else frames.first_shown)
+        self.silence = sound - self.zero  # seconds before the sound, as any player honours that
+        with self.media.open() as given:
+            self.time_code = None
+            if found := time_code(given):
+                # MOV's stands at the file's start, and a tag of MKV's at its first frame.
+                code, time = found
+                self.time_code = code.later(
+                    (frames.first if container == "MKV" else self.zero) - time
+                )
+            # FFmpeg writes some signals only into MP4, which every player of MOV reads too.
+            self.muxer, trial = _MUXERS[container], io.BytesIO()
+            first = streams_of(given, "video")[0].index
+            if container == "MOV" and not self._objection(first, "mp4", trial):
+                index = trial.getvalue().rpartition(b"moov")[2]
+                self.muxer = "mp4" if _SIGNALS.search(index) else "mov"
+            self._check_pictures(given, path)
+            kinds = ("audio", *_NAMES)
+            others = [
+                x for x in given.streams if kind_of(x) in kinds and x.index not in self.origin.used
+            ]
+            self.others = [x.index for x in others if not self._objection(x.index, self.muxer)]
+            self._lost = [_name(x) for x in others if x.index not in self.others]
+            kept = (self.origin.main, *self.others)
+            self._languages = _languages([x for x in given.streams.audio if x.index in kept])
 
-    def _other_streams(self) -> list[str]:
-        matroska = self._container == "MKV"
-        held = _TEXTS + _BITMAPS * matroska
-        options = ["-map", "1:t?", "-c:t", "copy"] * matroska  # the subtitles' fonts
-        subtitles = [each for each in self._facts["streams"] if kind_of(each) == "subtitle"]
-        for number, stream in enumerate(x for x in subtitles if x.get("codec_name") in held):
-            native = (stream["codec_name"] == "mov_text") != matroska
-            codec = "copy" if native else "srt" if matroska else "mov_text"
-            options = [*options, "-map", f"1:{stream['index']}", f"-c:s:{number}", codec]
-        return options
-
-    def refusal(self, path: str, cause: str) -> RankdefError:
-        other = ".mov" if self._container == "MKV" else ".mkv"
-        return RankdefError(
-            f"{path}: {self._container} cannot hold the input's "
-            f"{self._picture.get('codec_name', 'unknown')} picture ({cause}); "
-            f"write {other}, or the input's own container"
-        )
-
-    def check_trial(self, trial: Shared) -> None:
-        """ffmpeg may store a codec under a tag by which no player knows it."""
-        codecs = []
-        with suppress(RecordingError):
-            codecs = [x.get("codec_name") for x in pictures_of(probe(trial.url, trial.descriptors))]
-        if codecs[:1] != [self._picture.get("codec_name")]:
-            raise self.refusal(trial.path, "it does not read back")
-
-    def warn_of_losses(self, output: Shared, warn: Warn) -> None:
-        facts = probe(output.url, output.descriptors)
-        before, after = _features(self._facts), _features(facts)
-        lost = [name for name, value in before.items() if value and value != after[name]]
-        sounds = [tags_of(stream) for stream in facts["streams"] if kind_of(stream) == "audio"]
-        if self._language and not any(x.get("language", "und") != "und" for x in sounds):
-            lost.append("sound's language")
-        if lost:
-            warn(
-                f"the {self._container} file lacks the input's {' and '.join(lost)}; "
-                "keep the original, or try another container or a newer ffmpeg"
-            )
-        if self._frames.hidden:
-            frames = _scan(output.url, pictures_of(facts)[0], math.inf, output.descriptors)
-            if (extra := frames.shown - self._frames.shown) > 0:
-                warn(
-                    f"the {self._container} file shows {extra} frame{'s' * (extra > 1)} that the "
-                    "input's edit list hides; trim it in an editor"
+    def _check_pictures(self, given: InputContainer, path: str) -> None:
+        for picture in streams_of(given, "video"):
+            codec = codec_of(picture)
+            if given.format.name == "avi" and codec in ("h264", "hevc") and picture.has_b_frames:
+                raise RecordingError(
+                    "AVI does not say when its B-frames are shown, so a copy of them would "
+                    "stutter; encode the picture anew, or write .wav"
+                )
+            if cause := self._objection(picture.index, self.muxer):
+                other = ".mov" if self.container == "MKV" else ".mkv"
+                raise RankdefError(
+                    f"{path}: {self.container} cannot hold the input's {codec} picture ({cause}); "
+                    f"try {other}, or write the sound alone"
                 )
 
+    def _objection(self, index: int, muxer: str, file: io.BytesIO | None = None) -> str | None:
+        """Why a format cannot hold a stream, as a trial in `file` shows."""
+        file, options = file or io.BytesIO(), {"strict": "unofficial"}
+        with self.media.guard(), self.media.open() as given, with_reasons():
+            stream = given.streams[index]
+            if stream.type == "data" and (stream.name != "bin_data" or self.container == "MKV"):
+                return "it is no camera's telemetry"
+            try:
+                with av.open(file, "w", muxer, container_options=options) as trial:
+                    copy = _Copy(stream, trial, self.zero)
+                    trial.start_encoding()
+                    for packet in islice(packets(given, [stream]), stream.type != "attachment"):
+                        packet.pts = packet.dts = round(self.zero / packet.time_base)
+                        copy.send(packet)
+            except (av.FFmpegError, ValueError) as error:
+                return reason(error)
+            # A codec may be stored under a tag by which no player knows it.
+            with suppress(RecordingError), Media(View.of(file)).open() as result:
+                if [codec_of(x) for x in result.streams][:1] == [codec_of(stream)]:
+                    return None
+            return "it does not read back" if stream.type in ("video", "audio") else None
 
-def _time_code(facts: Facts) -> str | None:
-    parts = [*pictures_of(facts), facts["format"], *facts["streams"]]
-    return next(filter(None, (tags_of(part).get("timecode") for part in parts)), None)
+    @contextmanager
+    def copied_to(self, output: OutputContainer) -> Iterator["Copying"]:
+        with self.media.open() as given:
+            yield Copying(self, given, output)
+
+    def described(self, sound: Description) -> Description:
+        """The video's own description on the output's clock, with what only the `sound`'s has."""
+        own = self.origin.description
+        chapters, late = own.chapters, self.origin.start - self.zero
+        if not chapters:
+            chapters, late = sound.chapters, self.silence
+        moved = tuple(x._replace(start=x.start + late, stop=x.stop + late) for x in chapters)
+        tags = {**sound.tags, **own.tags}
+        if self.time_code or self.silence:  # the time reference is that of the sound's start
+            tags.pop("time_reference", None)
+        return Description(tags, moved, own.covers or sound.covers)
+
+    def losses(self, output: InputContainer) -> list[str]:
+        lost = list(dict.fromkeys(self._lost))
+        if self.time_code and not time_code(output):
+            lost.append("time code")
+        if _languages(output.streams.audio) < self._languages:
+            lost.append("name of a language")
+        return lost
+
+    def extra_frames(self, output: Media) -> int:
+        """Those that the output shows, and an edit list hid in the input."""
+        return _scan(output).shown - self._frames.shown if self._frames.hidden else 0
 
 
-def _features(facts: Facts) -> dict[str, object]:
-    """What a copy should have too, by the name that a warning gives it."""
-    kinds = Counter(map(kind_of, facts["streams"]))
-    sides = [side for each in pictures_of(facts)[:1] for side in each.get("side_data_list", [])]
-    return {
-        "time code": _time_code(facts),
-        "rotation": sum(round(side.get("rotation", 0)) for side in sides) % 360,
-        "chapters": bool(facts.get("chapters")),
-        "creation time": "creation_time" in tags_of(facts["format"]),
-        "subtitles": kinds["subtitle"],
-        "cover art": kinds["cover"],
-        "attachments": kinds["attachment"],
-        "data tracks": kinds["data"],
-    }
+def _languages(sounds: Sequence[Any]) -> int:
+    return sum(tags_of(sound).get("language", "und") != "und" for sound in sounds)
+
+
+def _name(stream: Any) -> str:
+    if stream.type != "audio":
+        return _NAMES[stream.type]
+    return (
+        f"audio stream {[x.index for x in stream.container.streams.audio].index(stream.index) + 1}"
+    )
+
+
+class _Copy:
+    """One stream of the input in the output, whose clock starts at the input's time `zero`."""
+
+    def __init__(self, stream: Any, output: OutputContainer, zero: float) -> None:
+        self._given, self._output, self._last = stream, output, -math.inf
+        self._shift = round(zero / stream.time_base) if stream.time_base else 0
+        codec, matroska = codec_of(stream), output.format.name == "matroska"
+        # MP4 and MOV have a form of subtitles of their own.
+        self._converts = codec in _TEXTS and (codec == "mov_text") == matroska
+        if self._converts:
+            stream.codec_context.open()
+            self.stream: Any = output.add_stream("srt" if matroska else "mov_text")
+            self.stream.codec_context.subtitle_header = stream.codec_context.subtitle_header
+            self.stream.codec_context.time_base = Fraction(1, 1000)
+        else:
+            self.stream = output.add_stream_from_template(stream, opaque=True)
+        self.stream.metadata.update(lasting(stream.metadata))
+        self.stream.disposition = stream.disposition
+        if stream.type == "video":
+            self.stream.codec_context.framerate = stream.guessed_rate or Fraction(25)
+            if not matroska and codec == "hevc":  # Apple plays no other, but for Dolby Vision's
+                self.stream.codec_tag = "dvh1" if stream.codec_tag in ("dvh1", "dvhe") else "hvc1"
+            elif output.format.name == "mov" and "mov" in stream.container.format.name.split(","):
+                self.stream.codec_tag = stream.codec_tag  # which tells ProRes's kinds apart
+
+    def send(self, packet: Any) -> None:
+        if self._converts:
+            if not (subtitle := self._given.decode2(packet)):
+                return
+            text = self.stream.codec_context.encode_subtitle(subtitle)
+            text.time_base, text.duration = packet.time_base, packet.duration
+            text.pts = text.dts = packet.pts
+            packet = text
+        if packet.pts is None and packet.dts is None:
+            return
+        shown = (packet.dts if packet.pts is None else packet.pts) - self._shift
+        if self._given.type != "video" and shown + (packet.duration or 0) < 0:
+            return
+        # Matroska keeps no times of decoding. The muxer works out those that are not known.
+        if packet.dts is not None:
+            packet.dts = self._last = max(packet.dts - self._shift, self._last + 1)
+            shown = max(shown, packet.dts)
+        packet.pts, packet.stream = shown, self.stream
+        self._output.mux(packet)
+
+
+class Copying:
+    """Adds the pictures at once, so that they come before the new sound."""
+
+    def __init__(self, video: Video, given: InputContainer, output: OutputContainer) -> None:
+        self._video, self._given, self._output, self._time = video, given, output, -math.inf
+        pictures = streams_of(given, "video")
+        self._copies = {x.index: _Copy(x, output, video.zero) for x in pictures}
+        tags = self._copies[pictures[0].index].stream.metadata
+        if video.time_code:
+            tags["timecode"] = str(video.time_code)
+        for index in streams_of(given, "index"):
+            tags.update({key: x for key, x in tags_of(index).items() if key == "reel_name"})
+        streams = [x for x in given.streams if x.index in (*self._copies, *video.others)]
+        self._packets = packets(given, streams)
+
+    def add_others(self, sound: Any) -> None:
+        """After the new `sound`, which takes the place of the main stream."""
+        main = tags_of(self._given.streams[self._video.origin.main])
+        sound.metadata.update({key: main[key] for key in ("language", "title") if key in main})
+        sound.disposition = Disposition.default
+        for index in self._video.others:
+            copy = _Copy(self._given.streams[index], self._output, self._video.zero)
+            if copy.stream.type == "audio":
+                copy.stream.disposition &= ~Disposition.default
+            self._copies[index] = copy
+
+    def until(self, seconds: float) -> None:
+        """Copy what belongs before that time of the output. Call it inside the media's guard."""
+        while self._time < seconds and (packet := next(self._packets, None)) is not None:
+            if packet.stream.type == "video" and packet.dts is not None:
+                self._time = float(packet.dts * packet.time_base) - self._video.zero
+            self._copies[packet.stream.index].send(packet)

@@ -220,17 +220,15 @@ def decode(data: bytes, subtype: str, order: str) -> Array:
     return np.multiply(integers, 2.0 ** (1 - 8 * width), dtype=np.float32)
 
 
-def quantise(samples: Array, subtype: str) -> tuple[Array, int]:
-    """Round and clip to `subtype`; integers come in the top bits of int32. Also counts clips."""
+def quantise(samples: Array, subtype: str) -> Array:
+    """Rounded to `subtype`, and never wrapped. Integers come in the top bits of int32."""
     if subtype in FLOATS:
         limits = np.finfo(f"f{ENCODINGS[subtype][1]}")
-        rounded = samples.astype(np.float64)
-        held = np.clip(rounded, limits.min, limits.max)
-        return held.astype(limits.dtype), int(np.count_nonzero(held != rounded))
+        return np.clip(samples.astype(np.float64), limits.min, limits.max).astype(limits.dtype)
     bits = 16 if subtype in _COMPANDED else 8 * ENCODINGS[subtype][1]
     rounded = np.rint(np.clip(samples.astype(np.float64), -2, 2) * 2.0 ** (bits - 1))
-    held = np.clip(rounded, -(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
-    return held.astype(np.int32) << (32 - bits), int(np.count_nonzero(held != rounded))
+    held: Array = np.clip(rounded, -(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
+    return held.astype(np.int32) << (32 - bits)
 
 
 def encode(quantised: Array, subtype: str) -> bytes:

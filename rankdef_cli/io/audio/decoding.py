@@ -1,0 +1,303 @@
+"""Compressed sound and the sound of a video, decoded by PyAV and kept on its file's clock."""
+
+import re
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import av
+import numpy as np
+from av.audio.stream import AudioStream
+from av.container import InputContainer
+from av.stream import Disposition
+
+from rankdef_cli.dsp import Array
+from rankdef_cli.errors import RecordingError, Warn
+from rankdef_cli.io.audio.containers import LOSSY
+from rankdef_cli.io.audio.description import describe, time_code_chunk
+from rankdef_cli.io.audio.gaps import in_step, silence
+from rankdef_cli.io.audio.header import is_placeholder
+from rankdef_cli.io.audio.media import (
+    Media,
+    UnknownFormatError,
+    codec_of,
+    longest_gap,
+    packets,
+    start_of,
+    streams_of,
+    tags_of,
+)
+from rankdef_cli.io.audio.order import IN_WAV
+from rankdef_cli.io.audio.sndfile import sndfile_source
+from rankdef_cli.io.audio.source import (
+    MAX_CHANNELS,
+    LeftOut,
+    NoSoundError,
+    Origin,
+    Source,
+    cut_short,
+    reader,
+)
+from rankdef_cli.io.audio.takes import side_by_side
+
+_LOSSLESS = re.compile("pcm.*|flac|alac|wavpack|ape|tta|mlp|truehd|s302m|wmalossless|mp4als")
+_UNSTAMPED = ("aac", "ac3", "eac3", "amr", "mp3")  # bare frames, whose times are only guessed
+_PLAIN = ("wav", "w64", "aiff", "caf", "au", "nistsphere")
+_ADDED = (
+    Disposition.comment
+    | Disposition.dub
+    | Disposition.visual_impaired
+    | Disposition.hearing_impaired
+    | Disposition.descriptions
+    | Disposition.karaoke
+)
+_SHORT = 0.1  # seconds by which a whole stream may fall short of its stated length
+_BLOCK = 1 << 16  # samples
+
+
+@dataclass(frozen=True)
+class _Stream:
+    """An audio stream, as its first frame shows it."""
+
+    index: int  # among all the file's streams
+    number: int  # among its audio streams, from 1
+    rate: int
+    layout: av.AudioLayout
+    subtype: str
+    start: float  # seconds on the file's clock
+    stop: float | None  # where the file states it
+    language: str | None
+    added: bool  # marked as a commentary, a dub or the like
+    default: bool
+
+
+def media_source(name: str, media: Media, stack: ExitStack, warn: Warn, *, counted: bool) -> Source:
+    """The channels of every stream of the take, side by side in the file's order.
+
+    No header can be trusted for a length, so a file with no picture is `counted` by decoding it.
+    """
+    with media.open() as container:
+        streams = _readable(name, media, container, warn)
+        main = min(streams, key=lambda stream: (stream.added, not stream.default))
+        reasons = {stream.index: _difference(stream, main) for stream in streams}
+        used = [stream for stream in streams if not reasons[stream.index]]
+        start = min(stream.start for stream in used)
+        pictures = [start_of(picture) for picture in streams_of(container, "video")]
+        metadata = time_code_chunk(container, start, main.rate)
+        order = _oggs_order(container)
+        with media.guard():
+            description = describe(container, start if pictures else 0)
+        plain = container.format.name in _PLAIN and main.subtype not in ("MP2", "MP3")
+    # FFmpeg misreads some codecs of these formats, and libsndfile is silent about a cut file.
+    whole = sndfile_source(name, media.view, stack, warn) if plain else None
+    if whole and (whole.length or 0) >= round((main.stop or 0) * whole.rate):
+        return replace(whole, description=description)
+    if (channels := sum(stream.layout.nb_channels for stream in used)) > MAX_CHANNELS:
+        raise RecordingError(
+            f"{channels} channels, and the limit is {MAX_CHANNELS}; "
+            "extract the microphones with ffmpeg"
+        )
+
+    def opened() -> Source:
+        parts = [_source(name, media, x, main.rate, start, stack, warn) for x in used]
+        return parts[0] if len(parts) == 1 else side_by_side(name, parts, checked=False)
+
+    length, source = None, opened()
+    if counted and not pictures:
+        counter, length = opened(), 0
+        while count := len(counter.read(_BLOCK)):
+            length += count
+    indexes = tuple(stream.index for stream in used)
+    return replace(
+        source,
+        length=length,
+        read=(lambda count: source.read(count)[:, np.array(order) - 1]) if order else source.read,
+        metadata=metadata,
+        description=description,
+        origin=Origin(name, media, indexes, main.index, start, pictures[0], description)
+        if pictures
+        else None,
+        other_order=order,
+        left_out=tuple(LeftOut(name, x.number, reasons[x.index]) for x in streams if x not in used),
+    )
+
+
+def _readable(name: str, media: Media, container: InputContainer, warn: Warn) -> list[_Stream]:
+    if not (sounds := streams_of(container, "audio")):
+        raise NoSoundError("it has no audio stream; check that it is the right file")
+    streams = [_probed(media, sound, number) for number, sound in enumerate(sounds, 1)]
+    if not any(streams):
+        raise UnknownFormatError("none of its sound can be decoded")
+    for number, stream in enumerate(streams, 1):
+        if not stream:
+            warn(f"{name}: audio stream {number} is left out, as it cannot be decoded")
+    return [stream for stream in streams if stream]
+
+
+def _probed(media: Media, sound: AudioStream, number: int) -> _Stream | None:
+    """A stream's stated start may count its codec's priming, so the first frame decides."""
+    if not sound.codec_context:
+        return None
+    with media.guard(), media.open() as container:
+        first = next(filter(None, _frames(container, sound.index)), None)
+    if not first:
+        return None
+    language = tags_of(sound).get("language", "und")
+    return _Stream(
+        sound.index,
+        number,
+        _meant_rate(sound) or first.sample_rate,
+        first.layout,
+        _subtype(sound, first.format.name.removesuffix("p")),
+        first.time or 0.0,
+        _stated_stop(sound, media.view.size),
+        None if language == "und" else language,
+        bool(sound.disposition & _ADDED),
+        bool(sound.disposition & Disposition.default),
+    )
+
+
+def _meant_rate(sound: AudioStream) -> int | None:
+    """Opus is decoded at 48 kHz, and an Ogg file notes the rate that it was made from."""
+    if codec_of(sound) != "opus" or sound.container.format.name != "ogg":
+        return None
+    original = int.from_bytes((sound.codec_context.extradata or b"")[12:16], "little")
+    return next((rate for rate in LOSSY["Opus"] if 0 < original <= rate), None)
+
+
+def _difference(stream: _Stream, main: _Stream) -> str:
+    """Why `stream` is not more of the take that `main` holds. Empty if it is."""
+    if stream.added and not main.added:
+        return "it is marked as a commentary or a dub"
+    if stream.language and main.language and stream.language != main.language:
+        return "it is in another language"
+    return ""
+
+
+def _subtype(sound: AudioStream, decoded: str) -> str:
+    """The sample format of a lossless stream, else the codec's name."""
+    codec, header = codec_of(sound), sound.codec_context.extradata or b""
+    if not _LOSSLESS.fullmatch(codec):
+        return codec.upper()
+    # PyAV does not tell how many of the 32 bits are used.
+    whole = codec.startswith(("pcm_s32", "pcm_u32"))
+    whole |= codec == "alac" and header[17:18] == bytes([32])
+    whole |= codec == "flac" and int.from_bytes(header[12:14]) >> 4 & 31 == 31
+    named = {"pcm_alaw": "ALAW", "pcm_mulaw": "ULAW", "flt": "FLOAT", "dbl": "DOUBLE"}
+    named |= {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_32" if whole else "PCM_24"}
+    return named.get(codec) or named.get(decoded, "PCM_32")
+
+
+def _stated_stop(sound: AudioStream, file_size: int) -> float | None:
+    """When the file says that the stream ends, on its clock."""
+    form, rate = sound.container.format.name, sound.codec_context.sample_rate
+    with suppress(KeyError, ValueError):  # Matroska has a tag for it
+        hours, minutes, seconds = map(float, tags_of(sound)["duration"].split(":"))
+        return 3600 * hours + 60 * minutes + seconds
+    if form == "caf" and codec_of(sound).startswith("pcm"):  # whose duration is what is left
+        return sound.frames / rate
+    if form in ("mpegts", "mpeg") or not sound.duration or not sound.time_base:
+        return None
+    seconds = float(sound.duration * sound.time_base)
+    size = round(seconds * (sound.codec_context.bit_rate or 0) / 8)
+    # These may have no header, and their duration is then guessed from the file's size.
+    if form in (*_UNSTAMPED, "wav") and size <= 1.01 * file_size:
+        return None
+    return None if size and is_placeholder(size) else start_of(sound) + seconds
+
+
+def _oggs_order(container: InputContainer) -> tuple[int, ...]:
+    """FFmpeg moves an Ogg file's channels into WAV's order, though few writers mean them so."""
+    if container.format.name != "ogg" or len(container.streams) > 1:
+        return ()
+    (sound,) = container.streams.audio
+    family = (sound.codec_context.extradata or b"")[18:19]
+    surround = codec_of(sound) == "vorbis" or (codec_of(sound) == "opus" and family == b"\1")
+    return IN_WAV.get(sound.codec_context.channels, ()) if surround else ()
+
+
+def _frames(container: InputContainer, index: int) -> Iterator[av.AudioFrame | None]:
+    """None stands for a packet that cannot be decoded."""
+    stream = container.streams[index]
+    assert isinstance(stream, AudioStream)
+    if flac := codec_of(stream) == "flac":  # or a bad frame would come out as loud noise
+        stream.codec_context.options = {"err_detect": "crccheck+explode"}
+    for packet in chain(packets(container, [stream]), [None]):
+        try:
+            frames = stream.codec_context.decode(packet)
+        except av.FFmpegError:
+            yield None
+            continue
+        for frame in frames:
+            frame.time_base = stream.time_base
+            if flac and len(frames) > 1:  # the frames before damage come as one, wrongly stamped
+                frame.pts = None
+            yield frame
+
+
+def _source(
+    name: str, media: Media, stream: _Stream, rate: int, start: float, stack: ExitStack, warn: Warn
+) -> Source:
+    """One stream at that `rate`, after silence from the time `start`."""
+    channels = stream.layout.nb_channels
+    blocks = stack.enter_context(closing(_blocks(name, media, stream, rate, warn)))
+    take = reader(chain(silence(round((stream.start - start) * rate), channels), blocks), channels)
+
+    def read(count: int) -> Array:
+        with media.guard():
+            return take(count)
+
+    return Source(name, rate, channels, stream.subtype, None, read)
+
+
+def _blocks(
+    name: str, media: Media, stream: _Stream, rate: int, warn: Warn
+) -> Generator[Array, None, None]:
+    with media.open() as container:
+        form, length = container.format.name, 0
+
+        def intact() -> Iterator[av.AudioFrame]:
+            """Junk before the first frame or after the last is a tag or a cut, and no damage."""
+            end, failed = None, False
+            for frame in _frames(container, stream.index):
+                if not frame:
+                    failed = True
+                    continue
+                time = end or 0.0 if frame.time is None else frame.time
+                # The frames of a FLAC file are numbered, so a gap is damage too.
+                skips = form == "flac" and end is not None and time - end > 0.5 / rate
+                if end is not None and (failed or skips):
+                    warn(f"{name} is damaged at {end - stream.start:.2f} s; the rest is read")
+                end, failed = time + frame.samples / frame.sample_rate, False
+                yield frame
+
+        stamped = _converted(intact(), stream, rate, stamped=form not in _UNSTAMPED)
+        for block in in_step(stamped, rate, longest_gap(container), warn):
+            length += len(block)
+            yield block
+    if stream.stop and stream.start + length / rate < stream.stop - _SHORT:
+        warn(cut_short(name, length / rate))
+
+
+def _converted(
+    frames: Iterator[av.AudioFrame], stream: _Stream, rate: int, *, stamped: bool
+) -> Iterator[tuple[int, Array]]:
+    """Each frame's stamp and its floats, at one rate and width however the stream changes."""
+    channels, stamp = stream.layout.nb_channels, round(stream.start * rate)
+    form = "dbl" if stream.subtype == "DOUBLE" else "flt"
+    resampler, setup = av.AudioResampler(), None
+    for frame in chain(frames, [None]):
+        parts = []
+        new = frame and (frame.format.name, frame.layout.name, frame.sample_rate)
+        if new != setup:
+            parts = resampler.resample(None)
+        if frame and new != setup:
+            layout = frame.layout if frame.layout.nb_channels == channels else stream.layout
+            resampler, setup = av.AudioResampler(form, layout, rate, threads=1), new
+        if frame:
+            stamp = round(frame.time * rate) if stamped and frame.time is not None else stamp
+            parts += resampler.resample(frame)
+        for part in filter(None, parts):
+            yield stamp, part.to_ndarray().reshape(-1, channels)
+            stamp += part.samples

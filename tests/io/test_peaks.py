@@ -1,0 +1,49 @@
+"""An integer or lossy output never clips, and an input that does is named."""
+
+import numpy as np
+import pytest
+import soundfile as sf
+from scenes import RATE, during, sdr, voice
+from wavs import read
+
+from rankdef_cli import RankdefWarning, enhance_file
+
+pytestmark = pytest.mark.filterwarnings("error::rankdef_cli.RankdefWarning")
+SPEECH = voice(2) / abs(voice(2)).max()
+
+
+@pytest.mark.filterwarnings("ignore:nobody seems to speak")
+@pytest.mark.parametrize(
+    "options", [{}, {"level": True}, {"config": "live"}, {"rate": 48000}], ids=str
+)
+@pytest.mark.parametrize("name", ["out.flac", "out.mp3", "out.m4a", "out.opus", "out.ogg"])
+def test_peaks_that_do_not_fit_are_limited(name, options):
+    sf.write("in.wav", 1.5 * SPEECH, RATE, "FLOAT")
+    report = enhance_file("in.wav", name, **options)
+    assert 0.7 < abs(read(name)[0]).max() < 0.995
+    assert report["finished"]["limited_db"] > 3
+
+
+def test_so_are_a_tracks_and_the_rest_of_the_sound_is_untouched():
+    sf.write("in.wav", sound := np.r_[0.9 * SPEECH, 1.5 * SPEECH], RATE, "FLOAT")
+    enhance_file("in.wav", "out.wav", subtype="PCM_24", split="tracks")
+    for name in ("out.wav", "tracks/talker1.wav"):
+        output = sf.read(name)[0]
+        np.testing.assert_allclose(output[during(0, 1.9)], sound[during(0, 1.9)], atol=2**-23)
+        assert abs(output).max() < 0.995
+        assert sdr(sound, output) > 15
+
+
+def test_floats_keep_their_peaks_and_heavy_limiting_is_told():
+    sf.write("in.wav", 10 * SPEECH, RATE, "FLOAT")
+    enhance_file("in.wav", "out.wav")
+    assert abs(sf.read("out.wav")[0]).max() == 10
+    with pytest.warns(RankdefWarning, match="peaks were lowered by up to 2[01] dB"):
+        enhance_file("in.wav", "out.flac")
+
+
+def test_a_clipped_input_is_named_and_one_that_only_touches_full_scale_is_not():
+    sf.write("in.wav", np.c_[SPEECH, np.clip(3 * SPEECH, -1, 1)], RATE)
+    enhance_file("in.wav", "out.wav", channels="1")
+    with pytest.warns(RankdefWarning, match="it clips on channel 2,"):
+        enhance_file("in.wav", "out.wav")
