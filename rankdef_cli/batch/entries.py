@@ -15,7 +15,7 @@ from rankdef_cli.io.audio.reading import open_parts, open_source
 from rankdef_cli.io.audio.source import NoSoundError
 from rankdef_cli.io.audio.takes import Take, expand, natural_key, take_name
 from rankdef_cli.io.clashes import folded
-from rankdef_cli.io.text import MAX_LIST_BYTES, decode, read_text
+from rankdef_cli.io.text import MAX_LIST_BYTES, read_text, text_of
 
 # Of files with one stem, these keep the plain output name, and the others add their extension.
 _MASTERS = {*FORMATS, ".caf", ".ogg"} - {""}
@@ -98,36 +98,19 @@ def list_entries(path: str) -> Iterator[Entry]:
     if path != "-":
         text = read_text(path, MAX_LIST_BYTES)
     elif sys.stdin:
-        text = decode(sys.stdin.buffer.read(), "standard input")
+        text = text_of(sys.stdin.buffer, "standard input", MAX_LIST_BYTES)
     else:
         raise RankdefError("standard input is closed; pipe the list in, or name a file")
     for number, raw in enumerate(text.split("\n"), 1):
         line = raw.strip()
+        if sys.getfilesystemencoding() == "ascii":  # where other letters are bytes, mostly of UTF-8
+            line = os.fsdecode(line.encode())
         if not line or (line[0] == "#" and not os.path.exists(line)):
             continue
         try:
-            yield _respelled_entry(line, path.lower().endswith(".scp"))
+            yield _line_entry(line, path.lower().endswith(".scp"))
         except ValueError as error:
             yield Entry(line, "", f"{path}: line {number}: {error}")
-
-
-def _respelled_entry(line: str, is_scp: bool) -> Entry:
-    """For a list in another encoding than the system's names, which the files then confirm."""
-    raw = line.encode(errors="surrogateescape")
-    try:
-        os.fsencode(line)
-    except UnicodeError:
-        line = os.fsdecode(raw)
-    entry = _line_entry(line, is_scp)
-    if not line.isascii() and not _is_there(entry):
-        with suppress(ValueError):
-            if _is_there(western := _line_entry(raw.decode("cp1252"), is_scp)):
-                return western
-    return entry
-
-
-def _is_there(entry: Entry) -> bool:
-    return all(map(os.path.exists, expand(entry.source)))
 
 
 def _line_entry(line: str, is_scp: bool) -> Entry:

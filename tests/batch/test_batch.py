@@ -1,5 +1,6 @@
 """`rankdef batch`: what it takes, and its local processes."""
 
+import io
 import os
 import signal
 import subprocess
@@ -12,7 +13,7 @@ import pytest
 import soundfile as sf
 from conftest import COMMAND, copies, listing, needs_tools, rankdef, shell, wait_for
 
-from rankdef_cli import enhance_file
+from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.batch import entries
 from rankdef_cli.batch.entries import list_entries
 from rankdef_cli.batch.jobs import SIDE_EXTENSIONS, plan_jobs
@@ -263,3 +264,11 @@ def test_each_input_keeps_its_container(recording):
         "summary.tsv",
     ]
     assert "0 enhanced, 3 skipped" in rankdef(*arguments, "same", "--turns").stderr
+
+
+def test_a_list_on_standard_input_has_the_limit_of_a_file(monkeypatch):
+    monkeypatch.setattr(entries, "MAX_LIST_BYTES", 10**6)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(given := io.BytesIO(b"u a.wav\n" * 10**6)))
+    with pytest.raises(RankdefError, match="standard input: over the limit of 1 MB"):
+        list(list_entries("-"))
+    assert given.tell() == 10**6 + 1

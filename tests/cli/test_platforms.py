@@ -130,3 +130,10 @@ def test_libsndfile_is_given_no_descriptor(recording, monkeypatch):
     assert given
     assert all(hasattr(file, "seek") for file in given)
     assert sf.info(io.BytesIO(Path("out.flac").read_bytes())).frames == len(recording)
+
+
+def test_a_list_finds_its_files_where_the_locale_is_ascii(recording):
+    copies("café.wav")
+    plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    rankdef("batch", "--list", "-", "--out-dir", "out", input="café.wav".encode(), env=plain)
+    assert listing("out") == ["café.wav", "summary.tsv"]

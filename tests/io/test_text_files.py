@@ -39,6 +39,9 @@ GEOMETRIES = [
     "M1,-0.05,0\nM2,0.025,0.01\nM3,0.1,-0.02",
     "1,-0.05,0,0\n2,0.025,0.01,0\n3,0.1,-0.02,0",
     "#,x,y\n1,-0.05,0\n2,0.025,0.01\n3,0.1,-0.02",
+    "x,\ty,\t\n-0.05,\t0,\t\n0.025,\t0.01,\t # near\n0.1,\t-0.02,\t",
+    "My array\nname;x;y;notes\nM1;-0,05;0;\n#M9;1;1;\nM2;0,025;0,01;by the door\nM3;0,1;-0,02;",
+    "-0.05\t\t0\n0.025\t0.01\n0.1\t\t-0.02",
     "# units: mm\n-50 0\n25 10\n100 -20",
     "x,y\n# units = cm\n-5,0\n2.5,1\n10,-2",
     "Positions (in mm)\nx,y\n-50,0\n25,10\n100,-20",
@@ -86,7 +89,7 @@ def test_units(head, metres):
 
 
 @pytest.mark.parametrize(
-    "cell", ["#DIV/0!", "#N/A", "#NAME?", "#¡VALOR!", "#NV", "Err:502", "#####"]
+    "cell", ["#DIV/0!", "#N/A", "#NAME?", "#¡VALOR!", "#NV", "#\u041d/\u0414", "Err:502", "#####"]
 )
 @pytest.mark.parametrize("row", ["{},0", "0,{}", "{0},{0}"])
 @pytest.mark.parametrize("head", ["x,y", "my array", "0.5,0"])
@@ -123,7 +126,7 @@ def test_encodings_and_line_ends(encoding, newline):
         ("# units: cubits\n0,0\n2,0", "line 1: 'cubits' is no known unit"),
         ("# in mm\n# in cm\n0,0\n2,0", "line 2: a second unit"),
         pytest.param("a title\n" * 20000 + "1,2\n" * 20000, "40000 lines", id="long"),
-        pytest.param("x y\n0 " + "1" * 900000 + "x", "line 2: .* not a number", id="wide"),
+        pytest.param("x y\n0 " + "1" * 90000 + "x", "line 2: .* not a number", id="wide"),
         ("name,x,y\nleft,0,0.1\nTotal,0,0.2", "line 3: Total is not a microphone"),
         ("x,y\n0,05,0,1", "line 2: .*decimal commas"),
         ("0 0 0\n0.1 0", "line 2: 2 numbers"),

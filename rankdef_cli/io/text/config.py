@@ -4,6 +4,7 @@ import difflib
 import os
 import re
 import tomllib
+from pathlib import Path
 from typing import Any
 
 from rankdef_cli.errors import RankdefError, SettingsError
@@ -32,7 +33,7 @@ def config_path(config: str) -> str:
 
 def load_settings(config: str = "default", **options: Any) -> Settings:
     """Options that are None are not given."""
-    values = _read(config_path(config))
+    values = _read(config_path(config), shipped=config.lower() in shipped_configs())
     for name, value in options.items():
         if name not in OPTIONS:
             raise SettingsError(_unknown(name))
@@ -54,9 +55,9 @@ def _unknown(key: str) -> str:
     )
 
 
-def _read(path: str) -> dict[str, Any]:
+def _read(path: str, *, shipped: bool) -> dict[str, Any]:
     try:
-        text = read_text(path).replace("\xa0", " ")
+        text = Path(path).read_text("utf-8") if shipped else read_text(path).replace("\xa0", " ")
         if deep := _DEEP_KEY.search(text):
             raise RankdefError(
                 f"{path}: line {_line_at(text, deep.start())}: a key of many dotted parts; "

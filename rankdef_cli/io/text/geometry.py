@@ -1,6 +1,5 @@
 """Microphone positions from a preset, a table or Acoular's XML."""
 
-import csv
 import difflib
 import math
 import os
@@ -16,7 +15,8 @@ from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, SettingsError
 from rankdef_cli.io.audio.source import MAX_CHANNELS
 from rankdef_cli.io.text import configs_folder, read_text
-from rankdef_cli.io.text.table import Row, coordinate, stated_unit, table_rows
+from rankdef_cli.io.text.table import Row, coordinate, table_rows
+from rankdef_cli.io.text.units import stated_unit
 from rankdef_cli.settings import NamedArray
 
 MAX_WIDTH = 10.0  # metres
@@ -33,7 +33,7 @@ class Geometry:
 
 
 def presets() -> dict[str, Any]:
-    return tomllib.loads(read_text(configs_folder() / "arrays" / "presets.toml"))
+    return tomllib.loads((configs_folder() / "arrays" / "presets.toml").read_text("utf-8"))
 
 
 def load_geometry(name: str) -> Geometry:
@@ -52,7 +52,7 @@ def load_geometry(name: str) -> Geometry:
     text = read_text(name)
     try:
         return Geometry(_checked(_xml_rows(text) if text.lstrip()[:1] == "<" else table_rows(text)))
-    except (ValueError, csv.Error, expat.ExpatError) as error:
+    except ValueError as error:
         raise RankdefError(f"{name}: {error}") from error
 
 
@@ -87,7 +87,10 @@ def _xml_rows(text: str) -> list[Row]:
                     f"line {line}: unknown attribute {unknown[0][:30]!r}; "
                     "<pos> takes Name, x, y and z"
                 )
-            rows.append((line, [coordinate(values.get(axis, ""), line) * unit for axis in "xyz"]))
+            try:
+                rows.append((line, [coordinate(values.get(axis, "")) * unit for axis in "xyz"]))
+            except ValueError as error:
+                raise ValueError(f"line {line}: {error}") from error
 
     def entity(*_: object) -> None:
         raise ValueError(
