@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.engine.engine import Engine, run
+from rankdef_cli.engine.engine import Engine
 from rankdef_cli.engine.plan import make_plan
 from rankdef_cli.errors import (
     RankdefError,
@@ -28,8 +28,7 @@ from rankdef_cli.io.audio.source import within_limits
 from rankdef_cli.io.text.config import config_path, load_settings
 from rankdef_cli.job import Job, run_job
 from rankdef_cli.parallel import one_blas_thread
-from rankdef_cli.report.dump import PsdDump, check_one_group
-from rankdef_cli.report.psds import observing
+from rankdef_cli.report.run import Run
 from rankdef_cli.report.summary import build_report
 from rankdef_cli.settings import NamedArray, Settings
 
@@ -46,7 +45,7 @@ def enhance(samples: Any, rate: int, *, config: PathLike = "default", **options:
     settings, source, parts = _settings(config, options), array_source(samples, rate), list[Array]()
     delivery = Delivery(io.BytesIO, full_scale=_full_scale(samples))
     with _telling(Warnings(settings.strict)) as warn:
-        run(source, make_plan(source, settings), parts.append, warn, delivery=delivery)
+        Run(source, settings, warn).enhance(parts.append, delivery)
     return np.concatenate(parts)
 
 
@@ -106,14 +105,18 @@ class Enhancer:
         samples, channels = checked_array(block, "a block"), self._source.channels
         if samples.shape[1] != channels:
             raise RankdefError(f"a block is shaped {np.shape(block)}; give (samples, {channels})")
-        full_scale = self._delivery.full_scale if self._position else _full_scale(samples)
-        kind = self._type if self._position else np.result_type(samples, np.float32)
-        with np.errstate(over="ignore"):
-            samples = self._source.checked(samples.astype(kind, copy=False), self._position)
-        self._position, self._type = self._position + len(samples), kind
-        self._delivery.full_scale = full_scale
+        if self._position and len(samples) and samples.dtype != self._type:
+            raise RankdefError(
+                f"a block holds {samples.dtype}, and the first held {self._type}; "
+                "give one type, as each has a scale of its own"
+            )
+        floats = samples.astype(np.result_type(samples, np.float32), copy=False)
+        self._source.checked(floats, self._position)
+        if not self._position:
+            self._type, self._delivery.full_scale = samples.dtype, _full_scale(samples)
+        self._position += len(samples)
         with _telling(self._warn):
-            return self._gathered(self._engine.process(samples))
+            return self._gathered(self._engine.process(floats))
 
     def flush(self) -> Array:
         """End the stream, and return the rest of the output."""
@@ -162,14 +165,13 @@ def analyse(samples: Any, rate: int, *, config: PathLike = "default", **options:
         tracks[talker] = np.concatenate([*blocks])
 
     with _telling(Warnings(settings.strict)) as warn:
-        dump = PsdDump(plan := make_plan(source, settings, psds=True))
-        with observing(plan, [dump]) as observers:
-            findings = run(source, plan, parts.append, warn, observers, delivery, keep)
-        check_one_group(findings, warn)
+        run = Run(source, settings, warn, dump=io.BytesIO)
+        findings = run.enhance(parts.append, delivery, keep)
+    assert run.dump
     return Analysis(
         np.concatenate(parts),
         build_report(source, "samples", settings, findings, warn.messages),
-        dump.arrays(),
+        run.dump.arrays(),
         tracks,
         [(talker, start, stop) for start, stop, talker in findings.turns],
     )

@@ -7,8 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.engine.engine import run
-from rankdef_cli.engine.plan import check_causal, files_read, make_plan
+from rankdef_cli.engine.plan import check_causal, files_read
 from rankdef_cli.errors import Warnings, naming
 from rankdef_cli.findings import Findings, named
 from rankdef_cli.finish.finisher import Delivery
@@ -21,23 +20,20 @@ from rankdef_cli.io.audio.containers import (
     wav_subtype,
 )
 from rankdef_cli.io.audio.ending import outputs_for
-from rankdef_cli.io.audio.order import warn_of_order
+from rankdef_cli.io.audio.pcm import FLOATS
 from rankdef_cli.io.audio.retiming import at_rate
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.io.audio.takes import Take, take_name
 from rankdef_cli.io.audio.tracks import Tracks
-from rankdef_cli.io.audio.wav import FLOATS
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.clashes import Claim, check_clashes
 from rankdef_cli.io.existing import Rule
-from rankdef_cli.report.dump import PsdDump, check_one_group
-from rankdef_cli.report.levels import Levels
-from rankdef_cli.report.plot import Overview, check_plot_name
-from rankdef_cli.report.psds import observing
+from rankdef_cli.report.plot import check_plot_name
+from rankdef_cli.report.run import Run
 from rankdef_cli.report.summary import build_report, recording_id, write_report, write_rttm
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
-from rankdef_cli.take.picture import warn_of_late_sound, warn_of_left_out, warn_of_other_clock
+from rankdef_cli.take.picture import warn_of_late_sound, warn_of_other_clock
 
 Progress = Callable[[float, float | None], None]  # seconds done, and in all if known
 _COARSE = ("PCM_U8", "ALAW", "ULAW")
@@ -119,9 +115,10 @@ def run_job(
     ):
         if (rate := output_rate(job.target, settings.rate, source.rate, warn)) != source.rate:
             settings = replace(settings, rate=rate)
-        plan = make_plan(source, settings, psds=bool(job.dump_psd or job.plot))
-        warn_of_order(source, settings, warn)
-        warn_of_left_out(source, warn, to_video=(to_video := extension_of(job.target) in VIDEOS))
+        to_video = extension_of(job.target) in VIDEOS
+        dump = partial(outputs.scratch, job.dump_psd) if job.dump_psd else None
+        heard = _watched(source, progress)
+        run = Run(heard, settings, warn, dump=dump, plot=bool(job.plot), to_video=to_video)
         if not to_video:
             warn_of_late_sound(source, warn)
         subtype = output_subtype(job.target, settings.subtype, source.subtype)
@@ -134,8 +131,6 @@ def run_job(
                 outputs.open(path) if path else None
                 for path in (job.report, job.plot, job.turns, job.dump_psd)
             )
-            dump = PsdDump(plan, partial(outputs.scratch, job.dump_psd)) if job.dump_psd else None
-            overview = Overview(plan.stft) if plot_file else None
             delivery = Delivery(
                 partial(outputs.scratch, job.target),
                 tracks.scratch if tracks else None,
@@ -144,23 +139,19 @@ def run_job(
                 bounded=subtype not in FLOATS,
                 metered=metered or bool(job.report),
             )
-            with observing(plan, [side for side in (dump, overview) if side]) as observers:
-                levels, keep = Levels(_watched(source, progress)), tracks.write if tracks else None
-                findings = run(levels.source, plan, audio.write, warn, observers, delivery, keep)
-        if clipping := levels.clipping(findings):
+            findings = run.enhance(audio.write, delivery, tracks.write if tracks else None)
+        if clipping := run.levels.clipping(findings):
             warn(f"it clips on {named(clipping)}, which cannot be undone; record at a lower gain")
-        findings.removed_db = levels.removed_db(findings)
         if tracks:
             tracks.finish()
         if to_video:
             warn_of_other_clock(source, findings, warn)
         if turns_file:
             write_rttm(turns_file, job.recording or recording_id(job.source), findings.turns)
-        if dump and dump_file:
-            check_one_group(findings, warn)
-            dump.write(dump_file)
-        if overview and plot_file:
-            overview.draw(plot_file, source.name, findings)
+        if run.dump and dump_file:
+            run.dump.write(dump_file)
+        if run.overview and plot_file:
+            run.overview.draw(plot_file, source.name, findings)
         report = build_report(
             source, job.target, replace(settings, subtype=subtype), findings, warn.messages
         )

@@ -93,6 +93,8 @@ def test_live_holds_back_under_50_ms(rate):
         (np.zeros((2, 160, 4)), "shaped"),
         (np.zeros((160, 4), complex), "not complex128"),
         ([[0, 0, 0, 0], [0]], "a block"),
+        (np.zeros((160, 4), np.int16), "holds int16, and the first held float64"),
+        (np.zeros((160, 4), np.float32), "holds float32"),
         (np.where(np.arange(4) == 2, np.nan, np.zeros((160, 4))), "NaN at 0.500 s in channel 3"),
     ],
 )

@@ -35,6 +35,7 @@ class Recording:
     path: str
     seconds: float
     turns: list[Turn]
+    rate: int
 
 
 def for_kaldi(settings: Settings, form: str | None) -> Settings:
@@ -86,7 +87,7 @@ def read_recording(job: Job) -> Recording:
         for fields in map(str.split, file):
             start, length = float(fields[3]), float(fields[4])
             turns.add(Turn(start, min(round(start + length, 3), end), fields[7]))
-    return Recording(job.target, seconds, sorted(x for x in turns if x.start < x.stop))
+    return Recording(job.target, seconds, sorted(x for x in turns if x.start < x.stop), source.rate)
 
 
 def _whole_ms(seconds: float) -> float:
@@ -135,6 +136,11 @@ class DataFolder:
         """Python sorts text as the C locale sorts its UTF-8."""
         if not recordings:
             raise RankdefError(f"{self._folder}: not written, as every recording failed")
+        if len(rates := sorted({recording.rate for recording in recordings})) > 1:
+            warn(
+                f"{self._folder} mixes rates of {' and '.join(map(str, rates))} Hz, and Kaldi's "
+                "features need one; give --rate"
+            )
         # If no id holds it, no speaker's id starts another's, and both orders of utt2spk agree.
         joint = "-"
         while any(f"{joint}talker" in name for name in self._ids.values()):

@@ -1,51 +1,29 @@
 """A recording's samples by frame number, from when they arrive until they are used."""
 
 import copy
-import tempfile
-import threading
-import weakref
 from collections import deque
-
-import numpy as np
 
 from rankdef_cli.channels.clock import Piece, cut_pieces
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.io.spool import Spool
 
 LARGE = 1e6  # bytes in a piece, from which it waits on disk: 16 channels at 48 kHz
 _FILE_BYTES = 32e6
 
 
-class _File:
-    """A temporary file, which goes with the last piece in it."""
-
-    def __init__(self) -> None:
-        self.size, self._lock = 0, threading.Lock()
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-
-    def append(self, values: Array) -> None:
-        with self._lock:
-            self._file.seek(self.size)
-            self.size += self._file.write(np.ascontiguousarray(values).data)
-
-    def read(self, start: int, count: int) -> bytes:
-        with self._lock:
-            self._file.seek(start)
-            return self._file.read(count)
-
-
 class _OnDisk:
-    """A (rows, samples) piece in a _File."""
+    """A (rows, samples) piece in a Spool, which goes with the last piece in it."""
 
-    def __init__(self, piece: Array, file: _File) -> None:
-        self.shape, self.dtype, self._file, self._start = piece.shape, piece.dtype, file, file.size
-        file.append(piece)
+    def __init__(self, piece: Array, spool: Spool) -> None:
+        self.shape, self.dtype, self._spool = piece.shape, piece.dtype, spool
+        self._start = spool.length
+        spool.append(piece)
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
-        rows, size = range(self.shape[0])[index[0]], self.shape[1] * self.dtype.itemsize
-        data = self._file.read(self._start + rows.start * size, len(rows) * size)
-        return np.frombuffer(data, self.dtype).reshape(len(rows), -1)[:, index[1]]
+        rows, size = range(self.shape[0])[index[0]], self.shape[1]
+        values = self._spool.read(self._start + rows.start * size, self._start + rows.stop * size)
+        return values.reshape(len(rows), -1)[:, index[1]]
 
 
 class SampleBuffer:
@@ -57,7 +35,7 @@ class SampleBuffer:
         self.length = 0  # samples so far
         self.ended = False
         self._held: deque[tuple[int, Piece]] = deque()
-        self._file: _File | None = None
+        self._spool: Spool | None = None
 
     def push(self, piece: Array, *, for_long: bool = False) -> None:
         """(rows, samples). One that will wait `for_long` does so on disk."""
@@ -65,8 +43,10 @@ class SampleBuffer:
         if for_long or (self._spools and piece.nbytes >= LARGE):
             # Files grow with the backlog, or a long one would need more than may be open.
             most = _FILE_BYTES + for_long * len(self._held) * piece.nbytes / 8
-            self._file = self._file if self._file and self._file.size < most else _File()
-            stored = _OnDisk(piece, self._file)
+            spool = self._spool
+            if not spool or spool.dtype != piece.dtype or spool.length * piece.itemsize >= most:
+                spool = self._spool = Spool(dtype=piece.dtype)
+            stored = _OnDisk(piece, spool)
         self._held.append((self.length, stored))
         self.length += piece.shape[1]
 

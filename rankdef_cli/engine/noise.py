@@ -11,8 +11,8 @@ from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.engine.plan import Plan
 from rankdef_cli.errors import RankdefError, Warn
+from rankdef_cli.io.audio.pcm import Raw
 from rankdef_cli.io.audio.reading import array_source, open_source
-from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.model.rounds import rough_pauses
 from rankdef_cli.model.search import Search
 from rankdef_cli.model.window import Window

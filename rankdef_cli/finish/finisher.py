@@ -25,7 +25,7 @@ from rankdef_cli.finish.limiter import Limiter
 from rankdef_cli.finish.loudness import HIGHEST, MARGIN, Normaliser, Replay, measured
 from rankdef_cli.finish.meter import Meter
 from rankdef_cli.finish.rate import Resampler
-from rankdef_cli.finish.spool import Scratch, Spool, Stems, spans
+from rankdef_cli.io.spool import Scratch, Spool, Stems, spans
 from rankdef_cli.settings import Settings
 
 _COARSE = 0.6  # dB that a lossy codec, or samples of 8 bits, may add to a peak

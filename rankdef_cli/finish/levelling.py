@@ -14,7 +14,7 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.findings import Findings
 from rankdef_cli.finish.meter import RINGING, mean_level, step_levels, steps_at_once
-from rankdef_cli.finish.spool import Stems, spans
+from rankdef_cli.io.spool import Stems, spans
 
 # Seconds.
 _STEP = 0.025

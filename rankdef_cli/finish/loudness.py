@@ -12,7 +12,7 @@ from rankdef_cli.errors import Warn
 from rankdef_cli.findings import Finished
 from rankdef_cli.finish.limiter import Limiter
 from rankdef_cli.finish.meter import Meter
-from rankdef_cli.finish.spool import Spool
+from rankdef_cli.io.spool import Spool
 
 # What was written to a lossy file, as it plays, and its rate. The next write starts the file anew.
 Replay = Callable[[], tuple[Iterable[Array], int]]

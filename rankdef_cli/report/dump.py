@@ -1,9 +1,6 @@
 """The PSD dump, as an .npz file or as arrays."""
 
-import io
-import shutil
 import zipfile
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO
 
@@ -17,6 +14,7 @@ from rankdef_cli.filters.beamformer import is_least_squares
 from rankdef_cli.filters.block import Block, Filtered
 from rankdef_cli.findings import Findings, named
 from rankdef_cli.io.signature import signature
+from rankdef_cli.io.spool import Scratch, Spool
 from rankdef_cli.model.model import Model, idle_model
 from rankdef_cli.model.steering import rank_limit
 from rankdef_cli.report.psds import Psds
@@ -28,13 +26,12 @@ FORMAT_VERSION = 1
 class _Growing:
     """An array that grows along its first axis."""
 
-    file: IO[bytes]
-    dtype: np.dtype[np.generic]
+    values: Spool
     shape: tuple[int, ...]
 
 
 class PsdDump:
-    def __init__(self, plan: Plan, scratch: Callable[[], IO[bytes]] = io.BytesIO) -> None:
+    def __init__(self, plan: Plan, scratch: Scratch) -> None:
         """Each array waits in a `scratch` file until its length is known."""
         settings = plan.settings
         self._scratch, self._plan, self._settings = scratch, plan, settings
@@ -99,19 +96,16 @@ class PsdDump:
 
     def _append(self, name: str, rows: Array) -> None:
         if name not in self._arrays:
-            self._arrays[name] = _Growing(self._scratch(), rows.dtype, (0,))
+            self._arrays[name] = _Growing(Spool(self._scratch(), rows.dtype), (0,))
         array = self._arrays[name]
-        array.file.write(rows.astype(array.dtype, copy=False).tobytes())
+        array.values.append(rows)
         array.shape = (array.shape[0] + len(rows), *rows.shape[1:])
 
     def arrays(self) -> dict[str, Array]:
         arrays = {}
         for name, array in self._arrays.items():
-            with array.file as file:
-                file.seek(0)
-                arrays[name] = np.frombuffer(bytearray(file.read()), array.dtype).reshape(
-                    array.shape
-                )
+            arrays[name] = array.values.read(0, array.values.length).reshape(array.shape).copy()
+            array.values.clear()
         return arrays
 
     def write(self, file: IO[bytes]) -> None:
@@ -121,14 +115,14 @@ class PsdDump:
                 # A ZipInfo has a fixed date, so the same run gives the same bytes.
                 with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                     header = {
-                        "descr": array.dtype.str,
+                        "descr": array.values.dtype.str,
                         "fortran_order": False,
                         "shape": array.shape,
                     }
                     np.lib.format.write_array_header_1_0(member, header)
-                    array.file.seek(0)
-                    shutil.copyfileobj(array.file, member, 1 << 20)
-                array.file.truncate(0)
+                    for block in array.values.blocks():
+                        member.write(block.tobytes())
+                array.values.clear()
 
 
 def check_one_group(findings: Findings, warn: Warn) -> None:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.engine.engine import run
-from rankdef_cli.engine.plan import files_read, make_plan
+from rankdef_cli.engine.plan import files_read
 from rankdef_cli.errors import Warnings, naming
 from rankdef_cli.findings import Findings, named
 from rankdef_cli.finish.loudness import HIGHEST
@@ -16,13 +15,11 @@ from rankdef_cli.finish.meter import Meter
 from rankdef_cli.io.clashes import Claim, check_clashes
 from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.outputs import Outputs
-from rankdef_cli.report.levels import Levels
-from rankdef_cli.report.plot import Overview, check_plot_name
-from rankdef_cli.report.psds import observing
+from rankdef_cli.report.plot import check_plot_name
+from rankdef_cli.report.run import Run
 from rankdef_cli.report.summary import FORMAT_VERSION, describe_input, describe_talkers
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
-from rankdef_cli.take.picture import warn_of_left_out
 
 _UNEVEN = 3.0  # dB between talkers
 _QUIET = -40.0  # LUFS
@@ -44,13 +41,11 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
         open_take(name, settings, warn) as source,
         Outputs(Rule(settings.force), warn) as outputs,
     ):
-        plan = make_plan(source, settings, psds=bool(plot))
-        warn_of_left_out(source, warn)
-        levels, peaks = Levels(source), np.zeros(source.channels)
+        peaks = np.zeros(source.channels)
         meters = [Meter(source.rate) for _ in range(source.channels)]
 
         def read(count: int) -> Array:
-            block = levels.source.read(count)
+            block = source.read(count)
             rows = np.array(block.T, float, order="C")
             if np.isfinite(rows).all():  # or the engine is about to refuse them
                 for meter, row in zip(meters, rows, strict=True):
@@ -58,24 +53,24 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
             peaks[:] = np.maximum(peaks, np.abs(rows).max(1, initial=0))
             return block
 
-        picture, overview = outputs.open(plot) if plot else None, Overview(plan.stft)
-        with observing(plan, [overview] if picture else []) as observers:
-            findings = run(replace(source, read=read), plan, lambda _: None, warn, observers)
-        if picture:
-            overview.draw(picture, source.name, findings)
+        run = Run(replace(source, read=read), settings, warn, plot=bool(plot))
+        picture = outputs.open(plot) if plot else None
+        findings = run.enhance(lambda _: None)
+        if picture and run.overview:
+            run.overview.draw(picture, source.name, findings)
 
     for meter in meters:
         meter.finish()
 
     def verdict(channel: int) -> str:
-        if channel not in plan.rows:
+        if channel not in run.plan.rows:
             return "not selected"
         return findings.left_out.get(channel, "ok" if channel in findings.used else "dead")
 
     channels = [
         {
             "channel": i + 1,
-            "rms_db": _decibels(np.sqrt(levels.energies[i] / findings.samples)),
+            "rms_db": _decibels(np.sqrt(run.levels.energies[i] / findings.samples)),
             "peak_db": _decibels(peaks[i]),
             **dict(zip(("loudness_lufs", "true_peak_dbtp"), meters[i].figures, strict=True)),
             "verdict": verdict(i + 1),
@@ -85,7 +80,7 @@ def inspect(name: str, settings: Settings, plot: str | None) -> dict[str, Any]:
         for i in range(source.channels)
     ]
     first = asdict(findings.models[0]) if findings.models else {}
-    advice = [*_advice(findings, source.rate, levels.clipping(findings))]
+    advice = [*_advice(findings, source.rate, run.levels.clipping(findings))]
     advice += _finishing(findings, settings) if findings.models else ()
     return {
         "format_version": FORMAT_VERSION,

@@ -31,7 +31,8 @@ class Levels:
 
     def clipping(self, findings: Findings) -> list[int]:
         """The channels in use that clip."""
-        clips = (self._at_full_scale > _CLIPPED * findings.samples) & ~self._passes_it
+        by_chance = max(_CLIPPED * findings.samples, 2)  # a normalised sound touches full scale
+        clips = (self._at_full_scale > by_chance) & ~self._passes_it
         return [channel for channel in sorted(findings.used) if clips[channel - 1]]
 
     def removed_db(self, findings: Findings) -> float | None:

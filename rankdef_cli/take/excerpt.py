@@ -11,9 +11,9 @@ from rankdef_cli.channels.corrupt import mend_corrupt
 from rankdef_cli.dsp import Array, matching
 from rankdef_cli.errors import Warn
 from rankdef_cli.finish.rate import resampled
+from rankdef_cli.io.audio.pcm import Raw
 from rankdef_cli.io.audio.reading import open_source
 from rankdef_cli.io.audio.source import Source
-from rankdef_cli.io.audio.wav import Raw
 
 FIRST, MOST = 30, 900  # seconds: that settle most takes, and that are ever compared
 APART = 10  # minutes by which files may start apart, and still overlap enough in the MOST

@@ -14,6 +14,7 @@ import numpy as np
 from rankdef_cli.channels.coarse import is_speech, voiced_frames
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, Warn
+from rankdef_cli.io.audio.pcm import Raw
 from rankdef_cli.io.audio.reading import open_parts
 from rankdef_cli.io.audio.source import Placed, Source, within_limits
 from rankdef_cli.io.audio.takes import (
@@ -26,7 +27,6 @@ from rankdef_cli.io.audio.takes import (
     side_by_side,
     take_name,
 )
-from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.excerpt import APART, MOST, Excerpt, converted, open_excerpt, seconds_late
 

@@ -45,7 +45,7 @@ def test_a_text_of_bare_ids_is_written_and_transcripts_stay():
     def write(name):
         with Outputs(folder_rule("data", force=False), pytest.fail) as outputs:
             folder = DataFolder(outputs, "data", {"/a": name})
-            folder.write([Recording("/a", 2.0, [Turn(0, 1, "talker1")])], warnings.append)
+            folder.write([Recording("/a", 2.0, [Turn(0, 1, "talker1")], 8000)], warnings.append)
         return Path("data/text").read_text()
 
     warnings = []
@@ -59,7 +59,7 @@ def test_a_text_of_bare_ids_is_written_and_transcripts_stay():
 def test_ids_that_start_one_another_sort_alike():
     names = ["a", "a+", "a-", "a-talker1", "a-talker1-000000500", "a--talker1!", "B", "é", "mute"]
     turns = [Turn(time, time + 0.5, f"talker{n}") for n in (1, 2, 10) for time in (0.1, 9, 10)]
-    recordings = [Recording(f"/{name}", 11.0, turns * (name != "mute")) for name in names]
+    recordings = [Recording(f"/{name}", 11.0, turns * (name != "mute"), 8000) for name in names]
     warnings = []
     with Outputs(Rule(), pytest.fail) as outputs:
         folder = DataFolder(outputs, "data", {f"/{name}": name for name in names})
@@ -160,3 +160,10 @@ def test_a_users_own_folder_is_refused_and_our_edited_file_is_set_aside(recordin
         "utt2spk.bak": edited
     }
     assert len(validated("data")["wav.scp"]) == 2
+
+
+def test_a_folder_of_two_rates_is_told(recording):
+    sf.write("fast.wav", recording, 22050)
+    arguments = ["batch", "in.wav", "fast.wav", "--out-dir", "out", "--data-dir", "data", "-q"]
+    assert "mixes rates of 16000 and 22050 Hz" in rankdef(*arguments).stderr
+    assert not rankdef(*arguments, "--rate", 16000).stderr

@@ -28,7 +28,7 @@ from rankdef_cli.findings import Findings, Turn
 from rankdef_cli.finish.control import GainControl
 from rankdef_cli.finish.levelling import level_gains
 from rankdef_cli.finish.meter import Meter
-from rankdef_cli.finish.spool import Stems
+from rankdef_cli.io.spool import Stems
 
 pytestmark = pytest.mark.filterwarnings("ignore::rankdef_cli.RankdefWarning")
 

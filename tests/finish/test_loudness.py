@@ -20,7 +20,7 @@ from rankdef_cli.finish.finisher import Delivery, Finisher
 from rankdef_cli.finish.limiter import Limiter
 from rankdef_cli.finish.loudness import Normaliser
 from rankdef_cli.finish.meter import Meter, k_response
-from rankdef_cli.finish.spool import Spool
+from rankdef_cli.io.spool import Spool
 from rankdef_cli.settings import Settings
 
 

@@ -3,6 +3,7 @@
 import json
 import struct
 import subprocess
+from contextlib import nullcontext
 from fractions import Fraction
 from pathlib import Path
 
@@ -149,3 +150,23 @@ def test_a_phones_date_and_place_stay(recording, extension):
     camera("-i in.wav", f"-movflags use_metadata_tags {given}")
     enhance_file("cam.mov", f"out.{extension}")
     assert tags.items() < probe(f"out.{extension}")[1].items()
+
+
+@pytest.mark.parametrize("extension", ["mp4", "mkv", "mov"])
+def test_a_video_keeps_its_title_chapters_and_where_it_can_its_cover(episode, extension):
+    streams = "-f lavfi -i color=s=32x32:d=1.5 -i in.m4a -map 0 -map 1:a -map 1:v -map_metadata 1"
+    shell(f"{FFMPEG} {streams} -c copy -c:v:0 mpeg4 in.mp4")
+    with pytest.warns(RankdefWarning, match="cover art") if extension == "mov" else nullcontext():
+        enhance_file("in.mp4", out := f"out.{extension}")
+    assert probe(out)[1]["title"] == "Épisode 7"
+    assert chapters(out) == pytest.approx({"Intro": 0, "News": 0.7}, abs=1e-3)
+    if extension != "mov":
+        shell(f"{FFMPEG} -i {out} -map 0:v:1 -c copy found.png; cmp cover.png found.png")
+
+
+def test_a_camera_keeps_its_time_code_and_reel_in_mkv_and_back(recording):
+    camera("-i in.wav", "-metadata:s:v reel_name=A001")
+    enhance_file("cam.mov", "out.mkv")
+    enhance_file("out.mkv", "back.mov")
+    tags = probe("back.mov")[0]["streams"][2]["tags"]
+    assert (tags["timecode"], tags["reel_name"]) == ("10:00:00:00", "A001")

@@ -16,8 +16,8 @@ from wavs import read
 from rankdef_cli import RankdefError, enhance_file
 from rankdef_cli.errors import SettingsError
 from rankdef_cli.io.audio.containers import check_output, output_rate, output_subtype
+from rankdef_cli.io.audio.notes import bext_at
 from rankdef_cli.io.audio.reading import array_source
-from rankdef_cli.io.audio.riff import bext_at
 from rankdef_cli.io.audio.writing import audio_writer
 from rankdef_cli.io.existing import Rule
 from rankdef_cli.io.outputs import Outputs

@@ -48,7 +48,9 @@ def through_a_pipe(monkeypatch, name, write, **options):
     near, far = os.pipe()
     os.write(far, DATA[:400])
     os.close(far)
-    monkeypatch.setattr("rankdef_cli.job.run", lambda _, __, out, warn, *___: write(out, warn))
+    monkeypatch.setattr(
+        "rankdef_cli.report.run.run", lambda _, __, out, warn, *___: write(out, warn)
+    )
     try:
         enhance_file(
             f"/dev/fd/{near}", name, config="live", raw_rate=RATE, raw_channels=2, **options

@@ -210,7 +210,7 @@ def test_oggs_order_of_channels_is_known(channels, codec, moved):
 )
 def test_an_option_that_depends_on_oggs_order_is_told(recording, monkeypatch, options, flag):
     sf.write("x.ogg", np.tile(recording[:9000, :3], 2), 16000)
-    monkeypatch.setattr("rankdef_cli.job.run", lambda *_: pytest.fail("it began"))
+    monkeypatch.setattr("rankdef_cli.report.run.run", lambda *_: pytest.fail("it began"))
     expected = f"1,3,2,5,6,4; check {flag}, or" if flag else "it began"
     with pytest.raises((RankdefError, pytest.fail.Exception), match=expected):
         enhance_file("x.ogg", "out.wav", strict=True, **options)
@@ -284,3 +284,9 @@ def test_batch_passes_over_a_video_with_no_sound_but_not_a_broken_one():
     assert "passed over 1 other file," in rankdef("batch", "day", "--out-dir", "out").stderr
     Path("day/cut.mp4").write_bytes(Path("day/mute.mp4").read_bytes()[:100])
     assert "failed: day/cut.mp4" in rankdef("batch", "day", "--out-dir", "out", status=1).stderr
+
+
+def test_another_programme_of_a_broadcast_is_left_out_aloud():
+    shell(f"{FFMPEG} -i a.wav -itsoffset 900 -i b.wav -map 0 -map 1 -c:a mp2 x.ts")
+    with pytest.warns(RankdefWarning, match="stream 2 is left out, as it is on another clock"):
+        assert enhance_file("x.ts", "out.wav")["input"]["seconds"] < 2

@@ -8,8 +8,8 @@ import soundfile as sf
 from conftest import listing, needs_tools, rankdef, shell
 
 from rankdef_cli import RankdefError, enhance_file
+from rankdef_cli.io.audio.pcm import Raw
 from rankdef_cli.io.audio.reading import open_source
-from rankdef_cli.io.audio.wav import Raw
 from rankdef_cli.io.text.config import load_settings
 
 LAYOUT = {"raw_rate": 16000, "raw_channels": 4}

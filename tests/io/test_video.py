@@ -189,7 +189,7 @@ def test_what_is_lost_is_named():
 def test_refusals_come_before_any_enhancing(monkeypatch, line, message):
     shell(line)
     before = listing()
-    monkeypatch.setattr("rankdef_cli.job.run", pytest.fail)
+    monkeypatch.setattr("rankdef_cli.report.run.run", pytest.fail)
     with pytest.raises(RankdefError, match=message):
         enhance_file("x", "out.mp4")
     assert listing() == before

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 
 from rankdef_cli.errors import SettingsError, Warn
-from rankdef_cli.io.audio.header import ENCODINGS, PCM
+from rankdef_cli.io.audio.pcm import ENCODINGS, PCM
 from rankdef_cli.io.audio.source import MAX_RATE, MIN_RATE
 from rankdef_cli.io.outputs import is_stream
 

@@ -17,7 +17,6 @@ from rankdef_cli.errors import RecordingError, Warn
 from rankdef_cli.io.audio.containers import LOSSY
 from rankdef_cli.io.audio.description import describe, time_code_chunk
 from rankdef_cli.io.audio.gaps import in_step, silence
-from rankdef_cli.io.audio.header import is_placeholder
 from rankdef_cli.io.audio.media import (
     Media,
     UnknownFormatError,
@@ -29,6 +28,7 @@ from rankdef_cli.io.audio.media import (
     tags_of,
 )
 from rankdef_cli.io.audio.order import IN_WAV
+from rankdef_cli.io.audio.pcm import held_in
 from rankdef_cli.io.audio.sndfile import sndfile_source
 from rankdef_cli.io.audio.source import (
     MAX_CHANNELS,
@@ -40,6 +40,7 @@ from rankdef_cli.io.audio.source import (
     reader,
 )
 from rankdef_cli.io.audio.takes import side_by_side
+from rankdef_cli.io.audio.wav_reading import is_placeholder
 
 _LOSSLESS = re.compile("pcm.*|flac|alac|wavpack|ape|tta|mlp|truehd|s302m|wmalossless|mp4als")
 _UNSTAMPED = ("aac", "ac3", "eac3", "amr", "mp3")  # bare frames, whose times are only guessed
@@ -80,7 +81,9 @@ def media_source(name: str, media: Media, stack: ExitStack, warn: Warn, *, count
     with media.open() as container:
         streams = _readable(name, media, container, warn)
         main = min(streams, key=lambda stream: (stream.added, not stream.default))
-        reasons = {stream.index: _difference(stream, main) for stream in streams}
+        reasons = {
+            stream.index: _difference(stream, main, longest_gap(container)) for stream in streams
+        }
         used = [stream for stream in streams if not reasons[stream.index]]
         start = min(stream.start for stream in used)
         pictures = [start_of(picture) for picture in streams_of(container, "video")]
@@ -92,7 +95,7 @@ def media_source(name: str, media: Media, stack: ExitStack, warn: Warn, *, count
     # FFmpeg misreads some codecs of these formats, and libsndfile is silent about a cut file.
     whole = sndfile_source(name, media.view, stack, warn) if plain else None
     if whole and (whole.length or 0) >= round((main.stop or 0) * whole.rate):
-        return replace(whole, description=description)
+        return replace(whole, subtype=held_in(whole.subtype), description=description)
     if (channels := sum(stream.layout.nb_channels for stream in used)) > MAX_CHANNELS:
         raise RecordingError(
             f"{channels} channels, and the limit is {MAX_CHANNELS}; "
@@ -166,12 +169,14 @@ def _meant_rate(sound: AudioStream) -> int | None:
     return next((rate for rate in LOSSY["Opus"] if 0 < original <= rate), None)
 
 
-def _difference(stream: _Stream, main: _Stream) -> str:
+def _difference(stream: _Stream, main: _Stream, longest: float) -> str:
     """Why `stream` is not more of the take that `main` holds. Empty if it is."""
     if stream.added and not main.added:
         return "it is marked as a commentary or a dub"
     if stream.language and main.language and stream.language != main.language:
         return "it is in another language"
+    if abs(stream.start - main.start) > longest:
+        return "it is on another clock, as another programme of a broadcast is"
     return ""
 
 

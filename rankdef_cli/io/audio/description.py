@@ -15,7 +15,7 @@ from av.stream import Disposition
 from rankdef_cli.errors import RecordingError
 from rankdef_cli.io.audio.callbacks import View
 from rankdef_cli.io.audio.media import Media, codec_of, packets, start_of, streams_of, tags_of
-from rankdef_cli.io.audio.riff import ID3, INFO, bext_at, markers, pack_chunk, packed
+from rankdef_cli.io.audio.notes import ID3, INFO, bext_at, markers, pack_chunk, packed
 from rankdef_cli.io.audio.source import Chapter, Cover, Description, Source
 from rankdef_cli.io.audio.timecode import TimeCode
 from rankdef_cli.io.signature import SIGNATURE

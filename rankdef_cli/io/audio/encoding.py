@@ -24,7 +24,7 @@ from rankdef_cli.io.audio.description import (
     wav_chunks,
 )
 from rankdef_cli.io.audio.media import Media, packets, reason, with_reasons
-from rankdef_cli.io.audio.riff import ID3
+from rankdef_cli.io.audio.notes import ID3
 from rankdef_cli.io.audio.sndfile import sndfile_writer
 from rankdef_cli.io.audio.source import Description, Source
 from rankdef_cli.io.audio.video import Video

@@ -13,14 +13,22 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, RecordingError, Warn
+from rankdef_cli.io.audio.byte_reader import ByteReader
 from rankdef_cli.io.audio.callbacks import View
 from rankdef_cli.io.audio.containers import extension_of
-from rankdef_cli.io.audio.header import read_au_header, read_header
-from rankdef_cli.io.audio.riff import AU_MAGICS, MAGICS, ByteReader, Riff, read_metadata
+from rankdef_cli.io.audio.pcm import Raw, held_in, raw_source
 from rankdef_cli.io.audio.sndfile import sndfile_source
 from rankdef_cli.io.audio.source import MAX_CHANNELS, Description, Source, within_limits
 from rankdef_cli.io.audio.takes import Take, check_narrow, expand, join_files, take_name
-from rankdef_cli.io.audio.wav import Raw, raw_source, wav_source
+from rankdef_cli.io.audio.wav_reading import (
+    AU_MAGICS,
+    MAGICS,
+    Riff,
+    read_au_header,
+    read_header,
+    read_metadata,
+    wav_source,
+)
 
 # A live pipe of headerless samples cannot wait for a library to judge it.
 _OTHER_MAGICS = (b"fLaC", b"OggS", b"FORM", b"caff", *AU_MAGICS)
@@ -149,7 +157,7 @@ def _decoded(
         return media_source(name, Media(view, extension_of(path)), stack, warn, counted=counted)
     except UnknownFormatError as error:
         if source := sndfile_source(name, view, stack, warn):
-            return source
+            return replace(source, subtype=held_in(source.subtype))
         raise RecordingError(
             f"not audio that can be read ({error}); check that it plays, "
             "or if it has no header, give --raw-rate and --raw-channels"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rankdef_cli.io.audio.riff import BEXT_TIME, list_items, pack_chunk
+from rankdef_cli.io.audio.notes import BEXT_TIME, list_items, pack_chunk
 from rankdef_cli.io.audio.source import Source
 
 Scale = Callable[[int], int]  # takes a count of samples to the new rate

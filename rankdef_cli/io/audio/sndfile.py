@@ -12,7 +12,6 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, Warn
 from rankdef_cli.io.audio.callbacks import Guard, View
-from rankdef_cli.io.audio.header import held_in
 from rankdef_cli.io.audio.source import Source, cut_short
 from rankdef_cli.io.signature import signature
 
@@ -74,7 +73,7 @@ def sndfile_source(name: str, view: View, stack: ExitStack, warn: Warn) -> Sourc
             warn(cut_short(name, position / file.samplerate))
         return block
 
-    return Source(name, file.samplerate, file.channels, held_in(file.subtype), file.frames, read)
+    return Source(name, file.samplerate, file.channels, file.subtype, file.frames, read)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError, RecordingError
-from rankdef_cli.io.audio.riff import samples_since_midnight
+from rankdef_cli.io.audio.notes import samples_since_midnight
 
 if TYPE_CHECKING:
     from rankdef_cli.io.audio.media import Media

@@ -13,7 +13,7 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RankdefError
-from rankdef_cli.io.audio.header import ENCODINGS
+from rankdef_cli.io.audio.pcm import ENCODINGS
 from rankdef_cli.io.audio.source import Origin, Source
 
 # Separate recorders may differ in length by their offset in seconds, and by their drift.

@@ -12,10 +12,9 @@ from functools import partial
 from typing import IO
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.io.audio.header import ENCODINGS, PCM
-from rankdef_cli.io.audio.riff import pack_chunk, packed
+from rankdef_cli.io.audio.notes import pack_chunk, packed
+from rankdef_cli.io.audio.pcm import ENCODINGS, PCM, encode
 from rankdef_cli.io.audio.source import Source
-from rankdef_cli.io.audio.wav import encode
 from rankdef_cli.io.signature import signature
 
 RIFF_LIMIT = 0xFFFFFFFF
