@@ -17,7 +17,7 @@ from rankdef_cli import enhance
 from rankdef_cli.io.text.geometry import presets
 from rankdef_cli.settings import OPTIONS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # It plays in.wav into a callback through one buffer, as PortAudio does, and keeps what comes back.
 SOUND_CARD = """

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import signal
 import subprocess
 import threading
@@ -99,7 +100,8 @@ def test_a_file_and_a_pipe_give_the_same_bytes():
     sf.write("in.wav", scene().samples, RATE)
     enhance_file("in.wav", "file.wav", config="live", threads=2)
     rankdef("enhance", "-", "pipe.wav", "--config", "live", input=Path("in.wav").read_bytes())
-    assert Path("file.wav").read_bytes() == Path("pipe.wav").read_bytes()
+    unsealed = re.sub(rb"(?<=checksum )\w{16}", b"-" * 16, Path("file.wav").read_bytes(), count=1)
+    assert unsealed == Path("pipe.wav").read_bytes()
 
 
 def test_sound_comes_at_once_and_gets_cleaner():

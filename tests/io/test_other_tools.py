@@ -1,6 +1,7 @@
 """What sox and ffmpeg really write, and what is decoded by PyAV."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -290,3 +291,15 @@ def test_another_programme_of_a_broadcast_is_left_out_aloud():
     shell(f"{FFMPEG} -i a.wav -itsoffset 900 -i b.wav -map 0 -map 1 -c:a mp2 x.ts")
     with pytest.warns(RankdefWarning, match="stream 2 is left out, as it is on another clock"):
         assert enhance_file("x.ts", "out.wav")["input"]["seconds"] < 2
+
+
+def test_a_damaged_stamp_adds_no_hours_of_silence(recording):
+    shell(f"{FFMPEG} -i b.wav -c:a pcm_s16le -f matroska y")
+    data = Path("y").read_bytes()
+    shell(f"""{FFMPEG} -i b.wav -af "asetpts='PTS+gte(T,1)*9000/TB'" -c:a pcm_s16le x.mkv""")
+    duration = re.compile(rb"\x44\x89\x88.{8}", re.DOTALL)  # as the sound file states it
+    stated = duration.search(data)[0]
+    Path("x.mkv").write_bytes(duration.sub(lambda _: stated, Path("x.mkv").read_bytes(), 1))
+    samples, warnings = read("x.mkv")
+    np.testing.assert_array_equal(samples[:, 0], recording[:, 2])
+    assert "its clock jumps ahead by 9000 s" in warnings[0]

@@ -278,7 +278,9 @@ def _blocks(
                 yield frame
 
         stamped = _converted(intact(), stream, rate, stamped=form not in _UNSTAMPED)
-        for block in in_step(stamped, rate, longest_gap(container), warn):
+        # A gap that is longer than its whole file comes from a damaged stamp.
+        longest = min(longest_gap(container), (container.duration or np.inf) / av.time_base)
+        for block in in_step(stamped, rate, longest, warn):
             length += len(block)
             yield block
     if stream.stop and stream.start + length / rate < stream.stop - _SHORT:
