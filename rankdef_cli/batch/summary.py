@@ -19,6 +19,7 @@ from rankdef_cli.io.outputs import Outputs, writing_to
 from rankdef_cli.io.text import MAX_LIST_BYTES, read_text
 
 NAME = "summary.tsv"
+_LONGEST_CELL = 32767  # characters, which a spreadsheet and `csv` both read
 _TEXTS = ("input", "output", "warnings", "error")
 
 
@@ -57,7 +58,8 @@ _COLUMNS = [*_FIELDS, "check"]
 def _as_text(text: str) -> str:
     """On one line, and with a quote before what a spreadsheet would take for a formula."""
     text = printable(text)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    quoted = f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return quoted[:_LONGEST_CELL]
 
 
 def _lines(rows: Iterable[list[str]]) -> bytes:

@@ -21,7 +21,7 @@ from rankdef_cli.errors import Warn
 from rankdef_cli.findings import Findings, Finished
 from rankdef_cli.finish.control import GainControl
 from rankdef_cli.finish.levelling import Gains, level_gains
-from rankdef_cli.finish.limiter import Limiter
+from rankdef_cli.finish.limiter import InstantLimiter, Limiter
 from rankdef_cli.finish.loudness import HIGHEST, MARGIN, Normaliser, Replay, measured
 from rankdef_cli.finish.meter import Meter
 from rankdef_cli.finish.rate import Resampler
@@ -61,7 +61,10 @@ class Finisher:
         if self._changes_gain and settings.live:
             control = GainControl(stft, settings.loudness, level=settings.level)
             self._live = control, Limiter(self.rate, self._ceiling(delivery.replay))
-        self._limiter = None if self._changes_gain else self._fitting(delivery.replay)
+        self._limiter: Limiter | InstantLimiter | None = None
+        if delivery.bounded and not self._changes_gain:  # for the peaks that would not fit
+            ceiling = self._ceiling(delivery.replay) if delivery.replay else _FITS
+            self._limiter = (InstantLimiter if settings.live else Limiter)(self.rate, ceiling)
         # Each talker's share of the output, to level it by, and their own sound, for a track.
         self.parts = Stems(self._scratch) if self._waiting and settings.level else None
         self.tracks = Stems(delivery.tracks) if delivery.tracks else None
@@ -146,8 +149,8 @@ class Finisher:
 
         if self._changes_gain:
             yield from self._whole(blocks(), None, lambda text: self._warn(f"{name}: {text}"))
-        elif limiter := self._fitting(None):
-            yield from limiter.over(self._resampled(blocks()))
+        elif self._delivery.bounded:
+            yield from Limiter(self.rate, _FITS).over(self._resampled(blocks()))
         else:
             yield from self._resampled(blocks())
 
@@ -157,12 +160,6 @@ class Finisher:
     def _scratch(self) -> IO[bytes]:
         given = self._delivery.scratch
         return given() if given else self._files.enter_context(tempfile.TemporaryFile())
-
-    def _fitting(self, replay: Replay | None) -> Limiter | None:
-        """For the peaks that would not fit. A lossy codec adds to them."""
-        if not self._delivery.bounded:
-            return None
-        return Limiter(self.rate, self._ceiling(replay) if replay else _FITS)
 
     def _ceiling(self, replay: Replay | None) -> float:
         """In dBTP. Floats may have any scale, so levelling alone keeps the headroom they had."""

@@ -41,9 +41,7 @@ class Limiter:
             return samples
         ahead = sliding(np.maximum, np.maximum(peaks, 1), self._width)
         release = _RELEASE * 10 ** (self.made_up / _HASTE) / self._rate
-        fallen = release * np.arange(1, len(samples) + 1)
-        highest = np.maximum.accumulate(20 * np.log10(ahead) + fallen)
-        reductions = np.r_[self._reductions, np.maximum(highest, self._reductions[-1]) - fallen]
+        reductions = np.r_[self._reductions, _released(ahead, self._reductions[-1], release)]
         self._reductions, self.most = (
             reductions[len(samples) :],
             max(self.most, float(reductions.max())),
@@ -56,3 +54,28 @@ class Limiter:
     def over(self, blocks: Iterable[Array]) -> Iterator[Array]:
         yield from map(self, blocks)
         yield self(np.zeros(0), last=True)
+
+
+class InstantLimiter:
+    """It holds nothing back. So its gain falls at the very sample that would pass the `ceiling`."""
+
+    latency = 0
+
+    def __init__(self, rate: int, ceiling: float) -> None:
+        self._rate, self._ceiling, self.most = rate, ceiling, 0.0
+        self._reduction = 0.0  # the latest, in dB
+
+    def __call__(self, samples: Array, *, last: bool = False) -> Array:
+        peaks = np.abs(samples) / 10 ** (self._ceiling / 20)
+        if peaks.max(initial=0) <= 1 and not (self._reduction and len(samples)):
+            return samples
+        reductions = _released(np.maximum(peaks, 1), self._reduction, _RELEASE / self._rate)
+        self._reduction, self.most = reductions[-1], max(self.most, float(reductions.max()))
+        return np.asarray(samples * 10 ** (reductions / -20))
+
+
+def _released(peaks: Array, before: float, release: float) -> Array:
+    """The dB that keep `peaks` of 1 or more down to 1, and fall by at most `release` a sample."""
+    fallen = release * np.arange(1, len(peaks) + 1)
+    highest = np.maximum.accumulate(20 * np.log10(peaks) + fallen)
+    return np.asarray(np.maximum(highest, before) - fallen)

@@ -108,3 +108,8 @@ def test_an_edited_summary_is_set_aside_and_any_other_is_refused(recording):
     with pytest.raises(SettingsError, match="rankdef did not write it"):
         batch("in.wav")
     assert batch("in.wav", "--force")["in.wav"]["status"] == "enhanced"
+
+
+def test_a_message_of_any_length_leaves_a_summary_that_can_be_read_again():
+    Summary("out", pytest.fail, force=False).add(Row("a.wav", "a.wav", error="=" * 200000))
+    assert Summary("out", pytest.fail, force=False).earlier("a.wav").error == "'" + "=" * 32766

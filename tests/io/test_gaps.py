@@ -59,3 +59,17 @@ def test_a_jump_that_is_too_long_is_told():
     warnings = []
     np.testing.assert_array_equal(placed(61.0 * (FRAMES > 200), warnings.append), SOUND)
     assert warnings == ["its clock jumps ahead by 61 s, which is not filled with silence"]
+
+
+def test_gaps_at_every_frame_add_only_so_much():
+    warnings = []
+    sound = placed(50.0 * FRAMES, warnings.append)
+    np.testing.assert_array_equal(sound[sound > 0], SOUND)
+    assert len(sound) <= 60 * RATE + 21 * len(SOUND)
+    assert "its clock jumps ahead by 50 s, which is not filled with silence" in warnings
+
+
+def test_a_long_gap_is_filled_and_told():
+    frames, warnings = iter([(0, np.ones((RATE, 1))), (100 * RATE, np.ones((RATE, 1)))]), []
+    assert sum(map(len, in_step(frames, RATE, 600, warnings.append))) == 101 * RATE
+    assert warnings == ["its sound has a gap of 99 s, which is filled with silence"]

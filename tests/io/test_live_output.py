@@ -131,8 +131,6 @@ def test_a_run_that_ends_well_gives_the_sound_of_a_file(name):
     rankdef("enhance", "-", name, *LIVE, input=DATA[: 4 * RATE])
     assert Path(name).stat().st_mode & 0o777 == 0o640
     sound = played(name)
-    if name.endswith(".m4a"):  # of one in fragments, ffmpeg 5 plays the encoder's delay too
-        sound = sound[len(sound) - len(expected) :]
     np.testing.assert_allclose(sound, expected, atol=1e-6)
     assert listing() == ["in.raw", name]
 

@@ -248,7 +248,7 @@ def test_a_stream_of_any_span_or_rate_is_used(recording):
     assert sdr(recording[:, 2], samples[48000:, 2]) > 15
 
 
-@pytest.mark.parametrize("name", ["x.mkv", "x.mp3", "x.caf"])
+@pytest.mark.parametrize("name", ["x.mkv", "x.mp3", "x.ogg", "x.caf"])
 def test_a_cut_file_is_read_with_a_warning(name):
     shell(f"{FFMPEG} -stream_loop 3 -i a.wav {name}")
     os.truncate(name, os.path.getsize(name) * 2 // 3)
@@ -303,3 +303,43 @@ def test_a_damaged_stamp_adds_no_hours_of_silence(recording):
     samples, warnings = read("x.mkv")
     np.testing.assert_array_equal(samples[:, 0], recording[:, 2])
     assert "its clock jumps ahead by 9000 s" in warnings[0]
+
+
+@pytest.mark.parametrize("second", ["", "-ar 48000", "-ac 2"])
+@pytest.mark.parametrize("extension", ["ogg", "opus", "flac"])
+def test_chained_files_are_read_whole_whatever_changes(recording, extension, second):
+    shell(f"{FFMPEG} -i b.wav 1.{extension}; {FFMPEG} -i b.wav {second} 2.{extension}")
+    shell(f"cat 1.{extension} 2.{extension} > x")
+    samples, warnings = read("x")
+    assert (samples.shape, warnings) == ((2 * len(recording), 1), [])
+    for half in np.split(samples[:, 0], 2):
+        assert np.corrcoef(half, recording[:, 2])[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("form", ["ogg", "opus", "webm", "adts"])
+def test_a_cut_stream_that_states_no_length_is_told(form):
+    shell(f"{FFMPEG} -stream_loop 5 -i b.wav -f {form} - > whole")
+    data = Path("whole").read_bytes()
+    assert not read("whole")[1]
+    assert "is truncated" in read(deliver(data[: len(data) * 3 // 4], "file"))[1][0]
+
+
+@pytest.mark.parametrize("name", ["x.ogg", "x.opus", "x.mka"])
+def test_bad_sectors_are_told_once_and_the_rest_keeps_its_place(name):
+    shell(f"{FFMPEG} -stream_loop 19 -i b.wav {name}")
+    data, whole = bytearray(Path(name).read_bytes()), read(name)[0]
+    for at in (len(data) // 3, len(data) * 2 // 3):
+        data[at : at + 512] = bytes(512)
+    samples, warnings = read(deliver(bytes(data), "file"))
+    (warning,) = set(warnings)
+    assert re.fullmatch(r"in is damaged at \S+ s, and in 1 more place; the rest is read", warning)
+    assert len(samples) == pytest.approx(len(whole), abs=16)
+
+
+def test_a_flac_whose_first_frame_is_lost_keeps_its_start(recording):
+    sf.write("x.flac", recording, 16000)
+    data = bytearray(Path("x.flac").read_bytes())
+    data[1000:1512] = bytes(512)
+    samples, warnings = read(deliver(bytes(data), "file"))
+    np.testing.assert_array_equal(samples[8192:], recording[8192:])
+    assert "in is damaged at 0.00 s" in warnings[0]

@@ -7,6 +7,9 @@ from scenes import RATE, during, sdr, voice
 from wavs import read
 
 from rankdef_cli import RankdefWarning, enhance_file
+from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.finish.finisher import Delivery, Finisher
+from rankdef_cli.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error::rankdef_cli.RankdefWarning")
 SPEECH = voice(2) / abs(voice(2)).max()
@@ -47,3 +50,16 @@ def test_a_clipped_input_is_named_and_one_that_only_touches_full_scale_is_not():
     enhance_file("in.wav", "out.wav", channels="1")
     with pytest.warns(RankdefWarning, match="it clips on channel 2,"):
         enhance_file("in.wav", "out.wav")
+
+
+@pytest.mark.parametrize("size", [1, 100, 5000])
+def test_live_limits_each_sample_as_it_comes(size):
+    stft, sound = Stft(RATE, 512, 128), np.r_[0.5 * SPEECH[:2000], 1.5 * SPEECH[:6000:-1]]
+    finisher = Finisher(stft, Settings(live=True), pytest.fail, Delivery(bounded=True))
+    blocks = np.split(sound, range(size, len(sound), size))
+    parts = [finisher.process(block) for block in blocks]
+    assert (finisher.latency, [*map(len, parts)]) == (0, [*map(len, blocks)])
+    output = np.concatenate(parts)
+    np.testing.assert_array_equal(output[:2000], sound[:2000])
+    assert abs(output).max() == pytest.approx(10 ** (-0.1 / 20))
+    assert sdr(sound, output) > 15

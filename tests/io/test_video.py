@@ -1,6 +1,7 @@
 """MP4, MOV and MKV out: the picture is copied, and the sound stays in step with it."""
 
 import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -328,3 +329,52 @@ def test_frames_that_an_edit_list_hides_at_the_end_are_told():
     extra = len(play("out.mov")[0]) - len(play("in.mov")[0])
     assert extra > 0
     assert [f"shows {extra} frames" in message for message in warnings] == [True]
+
+
+@pytest.mark.parametrize(
+    ("codec", "name", "path"),
+    [
+        ("wmv2 -c:a wmav2", "in.wmv", "out.mkv"),
+        ("wmv2 -c:a wmav2", "in.wmv", "out.mov"),
+        ("ffv1 -level 3 -c:a flac", "in.mkv", "out.mov"),
+        ("dvvideo -s 720x576 -pix_fmt yuv420p -c:a pcm_s16le", "in.avi", "out.mkv"),
+        ("huffyuv -c:a pcm_s16le", "in.avi", "out.mkv"),
+        ("dnxhd -profile:v dnxhr_lb -s 256x128 -pix_fmt yuv422p -c:a pcm_s16le", "in.mov", "o.mkv"),
+    ],
+)
+def test_a_picture_that_the_container_knows_only_by_its_fourcc_is_copied(codec, name, path):
+    shell(f"{FFMPEG} {BOTH} -c:v {codec} {name}")
+    assert not copy(name, path)[0]
+    (before, packets), (after, copied) = play(name), play(path)
+    assert (after, copied) == (pytest.approx(before, abs=0.001), packets)
+    assert len(after) == 50
+
+
+@pytest.mark.parametrize("path", ["out.mp4", "out.mov", "out.mkv"])
+def test_a_fragmented_mp4_stays_in_step_though_its_first_frame_of_sound_is_stretched(path):
+    shell(f"{FFMPEG} {BOTH} -c:a aac -movflags frag_keyframe+empty_moov in.mp4")
+    assert not copy("in.mp4", path)[0]
+    assert sorted(play(path)[0].values()) == pytest.approx(np.arange(50) / 25, abs=0.001)
+
+
+def with_fragment_at(number, time):
+    """in.mp4 in fragments, whose sound is moved to that `time` from the one of that `number` on."""
+    shell(f"{FFMPEG} {BOTH} -c:a aac -movflags frag_keyframe+empty_moov+delay_moov in.mp4")
+    data = bytearray(Path("in.mp4").read_bytes())
+    stamps = [found.end() + 4 for found in re.finditer(b"tfdt", data)][1::2]
+    for at in stamps[number:]:
+        data[at : at + 8] = (int.from_bytes(data[at : at + 8]) + time * RATE).to_bytes(8)
+    Path("in.mp4").write_bytes(data)
+
+
+@pytest.mark.parametrize("time", [3000, 10**9])
+def test_a_damaged_stamp_that_lengthens_the_file_adds_no_silence(time):
+    with_fragment_at(1, time)
+    assert f"its clock jumps ahead by {time} s, which is not" in copy("in.mp4", "out.wav")[0][0]
+    assert sf.info("out.wav").duration == pytest.approx(2, abs=0.1)
+
+
+def test_nor_does_one_that_starts_the_sound_years_after_the_picture():
+    with_fragment_at(0, 10**9)
+    with pytest.raises(RankdefError, match="a time stamp is damaged"):
+        copy("in.mp4", "out.mov")

@@ -79,10 +79,16 @@ class View:
         file.seek(position)
         return cls(at, [range(size)])
 
-    def after(self, start: int) -> "View":
-        """The bytes from `start` on, to be read anew."""
-        first, *others = self._ranges
-        return View(self._at, [first[start:], *others])
+    def part(self, span: range) -> "View":
+        return View(self.at, [span])
+
+    def at(self, offset: int, count: int) -> bytes:
+        block = b""
+        for whole in self._ranges:
+            part = whole[offset:][: count - len(block)]
+            block += self._at(part.start, len(part))
+            offset = max(offset - len(whole), 0)
+        return block
 
     def tell(self) -> int:
         return self._position
@@ -93,10 +99,6 @@ class View:
         return self._position
 
     def read(self, count: int) -> bytes:
-        block, skip = b"", self._position
-        for whole in self._ranges:
-            part = whole[skip:][: count - len(block)]
-            block += self._at(part.start, len(part))
-            skip = max(skip - len(whole), 0)
+        block = self.at(self._position, count)
         self._position += len(block)
         return block

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -14,18 +14,23 @@ from av.stream import Disposition
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RecordingError, Warn
+from rankdef_cli.io.audio.chains import ends_inside_a_page, links
 from rankdef_cli.io.audio.containers import LOSSY
 from rankdef_cli.io.audio.description import describe, time_code_chunk
 from rankdef_cli.io.audio.gaps import in_step, silence
 from rankdef_cli.io.audio.media import (
+    BROADCASTS,
     Media,
     UnknownFormatError,
     codec_of,
+    complaints,
     longest_gap,
     packets,
     start_of,
+    stop_of,
     streams_of,
     tags_of,
+    with_reasons,
 )
 from rankdef_cli.io.audio.order import IN_WAV
 from rankdef_cli.io.audio.pcm import held_in
@@ -54,6 +59,7 @@ _ADDED = (
     | Disposition.karaoke
 )
 _SHORT = 0.1  # seconds by which a whole stream may fall short of its stated length
+_LOST_START = 1.0  # seconds; a FLAC whose frames start later was cut there, and is not damaged
 _BLOCK = 1 << 16  # samples
 
 
@@ -146,14 +152,16 @@ def _probed(media: Media, sound: AudioStream, number: int) -> _Stream | None:
         first = next(filter(None, _frames(container, sound.index)), None)
     if not first:
         return None
-    language = tags_of(sound).get("language", "und")
+    language, start = tags_of(sound).get("language", "und"), first.time or 0.0
+    if sound.container.format.name == "flac" and start < _LOST_START:
+        start = 0.0
     return _Stream(
         sound.index,
         number,
         _meant_rate(sound) or first.sample_rate,
         first.layout,
         _subtype(sound, first.format.name.removesuffix("p")),
-        first.time or 0.0,
+        start,
         _stated_stop(sound, media.view.size),
         None if language == "und" else language,
         bool(sound.disposition & _ADDED),
@@ -175,7 +183,8 @@ def _difference(stream: _Stream, main: _Stream, longest: float) -> str:
         return "it is marked as a commentary or a dub"
     if stream.language and main.language and stream.language != main.language:
         return "it is in another language"
-    if abs(stream.start - main.start) > longest:
+    earlier, later = sorted((stream, main), key=lambda each: each.start)
+    if later.start - (earlier.stop or earlier.start) > longest:
         return "it is on another clock, as another programme of a broadcast is"
     return ""
 
@@ -197,19 +206,15 @@ def _subtype(sound: AudioStream, decoded: str) -> str:
 def _stated_stop(sound: AudioStream, file_size: int) -> float | None:
     """When the file says that the stream ends, on its clock."""
     form, rate = sound.container.format.name, sound.codec_context.sample_rate
-    with suppress(KeyError, ValueError):  # Matroska has a tag for it
-        hours, minutes, seconds = map(float, tags_of(sound)["duration"].split(":"))
-        return 3600 * hours + 60 * minutes + seconds
     if form == "caf" and codec_of(sound).startswith("pcm"):  # whose duration is what is left
         return sound.frames / rate
-    if form in ("mpegts", "mpeg") or not sound.duration or not sound.time_base:
+    if form in (*BROADCASTS, "ogg") or not (stop := stop_of(sound)):
         return None
-    seconds = float(sound.duration * sound.time_base)
-    size = round(seconds * (sound.codec_context.bit_rate or 0) / 8)
+    size = round((stop - start_of(sound)) * (sound.codec_context.bit_rate or 0) / 8)
     # These may have no header, and their duration is then guessed from the file's size.
     if form in (*_UNSTAMPED, "wav") and size <= 1.01 * file_size:
         return None
-    return None if size and is_placeholder(size) else start_of(sound) + seconds
+    return None if size and is_placeholder(size) else stop
 
 
 def _oggs_order(container: InputContainer) -> tuple[int, ...]:
@@ -223,12 +228,16 @@ def _oggs_order(container: InputContainer) -> tuple[int, ...]:
 
 
 def _frames(container: InputContainer, index: int) -> Iterator[av.AudioFrame | None]:
-    """None stands for a packet that cannot be decoded."""
+    """None stands for damage: a packet that cannot be decoded, or bytes that are no packet."""
     stream = container.streams[index]
     assert isinstance(stream, AudioStream)
     if flac := codec_of(stream) == "flac":  # or a bad frame would come out as loud noise
         stream.codec_context.options = {"err_detect": "crccheck+explode"}
+    known = complaints(container)
     for packet in chain(packets(container, [stream]), [None]):
+        if (count := complaints(container)) > known:
+            known = count
+            yield None
         try:
             frames = stream.codec_context.decode(packet)
         except av.FFmpegError:
@@ -250,7 +259,7 @@ def _source(
     take = reader(chain(silence(round((stream.start - start) * rate), channels), blocks), channels)
 
     def read(count: int) -> Array:
-        with media.guard():
+        with media.guard(), with_reasons():
             return take(count)
 
     return Source(name, rate, channels, stream.subtype, None, read)
@@ -260,31 +269,69 @@ def _blocks(
     name: str, media: Media, stream: _Stream, rate: int, warn: Warn
 ) -> Generator[Array, None, None]:
     with media.open() as container:
-        form, length = container.format.name, 0
-
-        def intact() -> Iterator[av.AudioFrame]:
-            """Junk before the first frame or after the last is a tag or a cut, and no damage."""
-            end, failed = None, False
-            for frame in _frames(container, stream.index):
-                if not frame:
-                    failed = True
-                    continue
-                time = end or 0.0 if frame.time is None else frame.time
-                # The frames of a FLAC file are numbered, so a gap is damage too.
-                skips = form == "flac" and end is not None and time - end > 0.5 / rate
-                if end is not None and (failed or skips):
-                    warn(f"{name} is damaged at {end - stream.start:.2f} s; the rest is read")
-                end, failed = time + frame.samples / frame.sample_rate, False
-                yield frame
-
-        stamped = _converted(intact(), stream, rate, stamped=form not in _UNSTAMPED)
-        # A gap that is longer than its whole file comes from a damaged stamp.
-        longest = min(longest_gap(container), (container.duration or np.inf) / av.time_base)
+        form, longest = container.format.name, longest_gap(container)
+        alone = len(container.streams) - len(streams_of(container, "cover")) == 1
+    damage, length = _Damage(stream.start, numbered=form == "flac"), 0
+    spans = links(media.view, form) if alone else [range(media.view.size)]
+    with closing(_end_to_end(media, stream.number, spans)) as frames:
+        stamped = _converted(damage.intact(frames), stream, rate, stamped=form not in _UNSTAMPED)
         for block in in_step(stamped, rate, longest, warn):
             length += len(block)
             yield block
-    if stream.stop and stream.start + length / rate < stream.stop - _SHORT:
+    if damage.places:
+        more = damage.places - 1
+        others = f", and in {more} more place{'s' * (more > 1)}" if more else ""
+        warn(f"{name} is damaged at {damage.first:.2f} s{others}; the rest is read")
+    short = stream.stop and stream.start + length / rate < stream.stop - _SHORT
+    # Junk at the end of an MP3 or a FLAC is most often a tag.
+    broken = damage.pending and form not in ("mp3", "flac")
+    if short or broken or (form == "ogg" and ends_inside_a_page(media.view)):
         warn(cut_short(name, length / rate))
+
+
+def _end_to_end(
+    media: Media, number: int, spans: list[range]
+) -> Generator[av.AudioFrame | None, None, None]:
+    """The frames of that audio stream in each span of the file, on the clock of the first."""
+    end = None
+    for span in spans:
+        late = 0.0 if end is None else None
+        try:
+            with media.open(span) as container:
+                for frame in _frames(container, container.streams.audio[number - 1].index):
+                    if frame and frame.pts is not None and frame.time_base:
+                        time = float(frame.pts * frame.time_base)
+                        late = (end or 0.0) - time if late is None else late
+                        frame.pts += round(late / frame.time_base)
+                        end = time + late + frame.samples / frame.sample_rate
+                    yield frame
+        except (UnknownFormatError, IndexError):
+            yield None
+
+
+@dataclass
+class _Damage:
+    """Where a stream has lost sound between its frames."""
+
+    start: float
+    numbered: bool  # its frames follow each other exactly, so a gap is damage too
+    places: int = 0
+    first: float = 0.0  # seconds from the start
+    pending: bool = False  # there has been damage since the last frame
+
+    def intact(self, frames: Iterator[av.AudioFrame | None]) -> Iterator[av.AudioFrame]:
+        """Junk before the first frame is a tag, or the start of a capture."""
+        end = self.start
+        for frame in frames:
+            if not frame:
+                self.pending = end != self.start
+                continue
+            time = end if frame.time is None else frame.time
+            if self.pending or (self.numbered and time - end > 0.5 / frame.sample_rate):
+                self.first = self.first if self.places else end - self.start
+                self.places += 1
+            end, self.pending = time + frame.samples / frame.sample_rate, False
+            yield frame
 
 
 def _converted(
@@ -292,6 +339,7 @@ def _converted(
 ) -> Iterator[tuple[int, Array]]:
     """Each frame's stamp and its floats, at one rate and width however the stream changes."""
     channels, stamp = stream.layout.nb_channels, round(stream.start * rate)
+    yield stamp, np.zeros((0, channels), np.float32)  # a gap may come before the first frame
     form = "dbl" if stream.subtype == "DOUBLE" else "flt"
     resampler, setup = av.AudioResampler(), None
     for frame in chain(frames, [None]):

@@ -27,7 +27,7 @@ from rankdef_cli.io.audio.media import Media, packets, reason, with_reasons
 from rankdef_cli.io.audio.notes import ID3
 from rankdef_cli.io.audio.sndfile import sndfile_writer
 from rankdef_cli.io.audio.source import Description, Source
-from rankdef_cli.io.audio.video import Video
+from rankdef_cli.io.audio.video import OPTIONS, Video
 from rankdef_cli.io.audio.wav_writing import Write
 from rankdef_cli.io.signature import signature
 
@@ -188,12 +188,12 @@ def _encoder(
 ) -> Iterator[Write]:
     """It takes what `quantise` gives for the `subtype`, or floats if that is None."""
     flags = "+faststart"
-    # "unofficial" lets MP4 keep what signals Dolby Vision and 360° video.
-    options = {"movie_timescale": str(rate), "strict": "unofficial"}
+    options = {"movie_timescale": str(rate), **OPTIONS}
     if container == "M4A":
         options["brand"] = "M4A "
-    if growing:  # only an M4A in fragments plays unfinished
-        flags, options = "+delay_moov", options | {"flush_packets": "1", "frag_duration": "500000"}
+    if growing:  # only an M4A in fragments plays unfinished, and it becomes a plain one at the end
+        flags = "+delay_moov+hybrid_fragmented"
+        options |= {"flush_packets": "1", "frag_duration": "500000"}
     if video and any("." in key for key in description.tags):  # such as com.apple.quicktime.make
         flags += "+use_metadata_tags"
     guard, position = video.media.guard if video else Guard(), 0
@@ -234,6 +234,8 @@ def _encoder(
             output.mux(sound.encode(None))
             if copying:
                 copying.until(np.inf)
+    if copying:
+        copying.complete(file)
 
 
 def _add_sound(output: OutputContainer, container: str, rate: int, subtype: str | None) -> Any:

@@ -17,6 +17,8 @@ _LASTING = 1.0  # for which a lag is compared with the one before it
 _LEAST_GAP = 0.005  # stamps are often rounded to a millisecond
 _MOST_DRIFT = 0.1
 STEP_BACK = 0.5  # a clock that goes back by more has started anew
+_ODD_GAP = 60.0
+_MOST_SILENCE = 20  # times the sound so far, which the gaps together may add to the longest
 _PIECE = 1 << 16  # samples
 
 
@@ -50,6 +52,7 @@ def in_step(
     `frames` are stamps in samples, and blocks. A jump of over `longest` seconds is a new clock.
     """
     behind, followed, surplus = deque[int](), 0, 0
+    allowed = longest * rate  # samples of silence, as a damaged file may claim a gap at every frame
     for block, ahead in _with_lags_ahead(frames, _LASTING * rate):
         shift = 0
         if not behind:
@@ -65,9 +68,13 @@ def in_step(
                 followed += shift
                 behind.clear()
         behind.append(ahead[0])
-        if shift > longest * rate:
+        allowed += _MOST_SILENCE * len(block)
+        if shift > min(longest * rate, allowed):
             warn(f"its clock jumps ahead by {shift / rate:.0f} s, which is not filled with silence")
         elif shift > 0:
+            if shift > _ODD_GAP * rate:
+                warn(f"its sound has a gap of {shift / rate:.0f} s, which is filled with silence")
+            allowed -= shift
             yield from silence(shift, block.shape[1])
         elif shift >= -STEP_BACK * rate:
             surplus -= shift

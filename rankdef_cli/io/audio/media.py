@@ -1,7 +1,8 @@
 """A file as PyAV sees it. Import this only when it is needed, as PyAV takes long to load."""
 
+import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import av
@@ -17,7 +18,8 @@ _DEMUXERS = (
     "wav,w64,aiff,caf,au,nistsphere,flac,mp3"
 )
 _TRIES = 100  # to read on past damage
-_LONGEST_DROPOUT = 600.0  # seconds
+BROADCASTS = ("mpegts", "mpeg")  # which are joined end to end, each with the clock that it had
+LONGEST_DROPOUT, _LONGEST_PAUSE = 600.0, 3600.0  # seconds
 
 
 class UnknownFormatError(RecordingError):
@@ -30,12 +32,12 @@ class Media:
         self.view, self._name, self.guard = view, f"file{extension}", Guard()
 
     @contextmanager
-    def open(self) -> Iterator[InputContainer]:
+    def open(self, span: range | None = None) -> Iterator[InputContainer]:
         """Each container reads from its own position. Use its packets inside `guard`."""
         try:
             with self.guard(), with_reasons():
                 container = av.open(
-                    self.guard.file(self.view.after(0), self._name),
+                    self.guard.file(self.view.part(span or range(self.view.size)), self._name),
                     "r",
                     container_options={"format_whitelist": _DEMUXERS, "protocol_whitelist": "none"},
                     metadata_errors="replace",
@@ -63,6 +65,12 @@ def reason(error: Exception) -> str:
     if not isinstance(error, av.FFmpegError):
         return str(error)
     return str(error.log[-1] if error.log else error.strerror).strip().rstrip(".")[:200]
+
+
+def complaints(container: InputContainer) -> int:
+    """A number that rises when the demuxer has met damage. It needs `with_reasons`."""
+    count, last = av.logging.get_last_error()
+    return count if last and last[1] == container.format.name else 0
 
 
 def packets(container: InputContainer, streams: Sequence[Stream]) -> Iterator[Any]:
@@ -111,6 +119,24 @@ def start_of(stream: Stream) -> float:
     return float((stream.start_time or 0) * (stream.time_base or 0))
 
 
+def stop_of(stream: Stream) -> float | None:
+    """In seconds on the file's clock, as the file states it or FFmpeg guesses."""
+    with suppress(KeyError, ValueError):  # Matroska has a tag for it
+        hours, minutes, seconds = map(float, tags_of(stream)["duration"].split(":"))
+        return 3600 * hours + 60 * minutes + seconds
+    seconds = float((stream.duration or 0) * (stream.time_base or 0))
+    return start_of(stream) + seconds if seconds else None
+
+
 def longest_gap(container: InputContainer) -> float:
-    """In seconds. Broadcast streams are joined end to end, each with the clock that it had."""
-    return _LONGEST_DROPOUT if container.format.name in ("mpegts", "mpeg") else float("inf")
+    """The most seconds without sound that are believed, as a damaged stamp can claim years.
+
+    Such a stamp may lengthen the file's stated duration too, but not that of its picture.
+    """
+    if container.format.name in BROADCASTS:
+        return LONGEST_DROPOUT
+    stated = (container.duration or math.inf) / av.time_base
+    shown = [(stop_of(x) or 0) - start_of(x) for x in streams_of(container, "video")]
+    return min(
+        stated, max(*shown, LONGEST_DROPOUT) if any(x > 0 for x in shown) else _LONGEST_PAUSE
+    )

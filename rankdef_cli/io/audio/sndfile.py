@@ -54,10 +54,11 @@ def sndfile_source(name: str, view: View, stack: ExitStack, warn: Warn) -> Sourc
     import soundfile
 
     # Behind an ID3 tag, libsndfile would lose as much of the end. Its size has 7 bits a byte.
-    tag = view.after(0).read(10)
+    tag = view.at(0, 10)
     size = sum(byte << 7 * place for place, byte in enumerate(reversed(tag[6:])))
+    start = 10 + size if tag[:3] == b"ID3" else 0
     try:
-        sound = stack.enter_context(Sound(view.after(10 + size if tag[:3] == b"ID3" else 0)))
+        sound = stack.enter_context(Sound(view.part(range(start, view.size))))
     except soundfile.LibsndfileError:
         return None
     file, position = sound.file, 0

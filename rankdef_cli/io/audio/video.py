@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import islice
-from typing import Any
+from typing import IO, Any
 
 import av
 from av.container import InputContainer, OutputContainer
@@ -17,12 +17,14 @@ from av.stream import Disposition
 from rankdef_cli.errors import RankdefError, RecordingError
 from rankdef_cli.io.audio.callbacks import View
 from rankdef_cli.io.audio.description import lasting, time_code
+from rankdef_cli.io.audio.fourcc import add_stand_in, fourcc_for, name_stand_in
 from rankdef_cli.io.audio.gaps import STEP_BACK
 from rankdef_cli.io.audio.media import (
+    BROADCASTS,
+    LONGEST_DROPOUT,
     Media,
     codec_of,
     kind_of,
-    longest_gap,
     packets,
     reason,
     streams_of,
@@ -32,7 +34,10 @@ from rankdef_cli.io.audio.media import (
 from rankdef_cli.io.audio.source import Description, Source
 
 _MUXERS = {"MP4": "mp4", "MOV": "mov", "MKV": "matroska"}
+# "unofficial" lets MP4 keep what signals Dolby Vision and 360° video.
+OPTIONS = {"strict": "unofficial", "allow_raw_vfw": "1"}
 _SIGNALS = re.compile(rb"dv[cvw]C|sv3d|st3d")  # the boxes of Dolby Vision, 360° and 3D video
+_USUAL_RATE = Fraction(25)  # frames a second
 _TEXTS = ("subrip", "ass", "ssa", "webvtt", "mov_text", "text")
 _NAMES = {"subtitle": "subtitles", "attachment": "attachments", "data": "data tracks"}
 
@@ -43,19 +48,17 @@ class _Frames:
 
     first: float = math.inf
     first_shown: float = math.inf
+    last: float | None = None  # when it is decoded
     shown: int = 0
     hidden: int = 0  # by an edit list
     jump: float | None = None  # where the clock breaks
 
 
 def _scan(media: Media) -> _Frames:
-    frames, last = _Frames(), None
+    frames = _Frames()
     with media.open() as container:
-        longest, found = (
-            longest_gap(container),
-            packets(container, streams_of(container, "video")[:1]),
-        )
-        for packet in _guarded(media, found):
+        longest = LONGEST_DROPOUT if container.format.name in BROADCASTS else math.inf
+        for packet in _guarded(media, packets(container, streams_of(container, "video")[:1])):
             time = math.inf if packet.pts is None else float(packet.pts * packet.time_base)
             frames.first = min(frames.first, time)
             if packet.is_discard:
@@ -63,10 +66,10 @@ def _scan(media: Media) -> _Frames:
             else:
                 frames.shown, frames.first_shown = frames.shown + 1, min(frames.first_shown, time)
             if packet.dts is not None:
-                decoded = float(packet.dts * packet.time_base)
+                last, decoded = frames.last, float(packet.dts * packet.time_base)
                 if last is not None and not -STEP_BACK < decoded - last < longest:
                     frames.jump = frames.jump or last - frames.first_shown
-                last = decoded
+                frames.last = decoded
     if frames.first_shown == math.inf:
         raise RecordingError("its picture has no frames; check that it plays")
     return frames
@@ -99,6 +102,11 @@ class Video:
         sound = self.origin.start + self.origin.late
         self.zero = min(sound, frames.first if container == "MKV" else frames.first_shown)
         self.silence = sound - self.zero  # seconds before the sound, as any player honours that
+        if self.origin.start - (frames.last or frames.first) > LONGEST_DROPOUT:
+            raise RecordingError(
+                "its sound starts long after its picture has ended, so a time stamp is damaged; "
+                "write .wav"
+            )
         with self.media.open() as given:
             self.time_code = None
             if found := time_code(given):
@@ -140,18 +148,19 @@ class Video:
 
     def _objection(self, index: int, muxer: str, file: io.BytesIO | None = None) -> str | None:
         """Why a format cannot hold a stream, as a trial in `file` shows."""
-        file, options = file or io.BytesIO(), {"strict": "unofficial"}
+        file = file or io.BytesIO()
         with self.media.guard(), self.media.open() as given, with_reasons():
             stream = given.streams[index]
             if stream.type == "data" and (stream.name != "bin_data" or self.container == "MKV"):
                 return "it is no camera's telemetry"
             try:
-                with av.open(file, "w", muxer, container_options=options) as trial:
+                with av.open(file, "w", muxer, container_options=OPTIONS) as trial:
                     copy = _Copy(stream, trial, self.zero)
                     trial.start_encoding()
                     for packet in islice(packets(given, [stream]), stream.type != "attachment"):
                         packet.pts = packet.dts = round(self.zero / packet.time_base)
                         copy.send(packet)
+                copy.complete(file)
             except (av.FFmpegError, ValueError) as error:
                 return reason(error)
             # A codec may be stored under a tag by which no player knows it.
@@ -211,21 +220,30 @@ class _Copy:
         codec, matroska = codec_of(stream), output.format.name == "matroska"
         # MP4 and MOV have a form of subtitles of their own.
         self._converts = codec in _TEXTS and (codec == "mov_text") == matroska
+        fourcc = fourcc_for(stream, output) if stream.type == "video" else None
+        self._unnamed = matroska and fourcc and (fourcc, stream.bits_per_coded_sample)
         if self._converts:
             stream.codec_context.open()
             self.stream: Any = output.add_stream("srt" if matroska else "mov_text")
             self.stream.codec_context.subtitle_header = stream.codec_context.subtitle_header
             self.stream.codec_context.time_base = Fraction(1, 1000)
+        elif fourcc:
+            self.stream = add_stand_in(output, stream, fourcc, stream.guessed_rate or _USUAL_RATE)
         else:
             self.stream = output.add_stream_from_template(stream, opaque=True)
         self.stream.metadata.update(lasting(stream.metadata))
         self.stream.disposition = stream.disposition
-        if stream.type == "video":
-            self.stream.codec_context.framerate = stream.guessed_rate or Fraction(25)
+        if stream.type == "video" and not fourcc:
+            self.stream.codec_context.framerate = stream.guessed_rate or _USUAL_RATE
             if not matroska and codec == "hevc":  # Apple plays no other, but for Dolby Vision's
                 self.stream.codec_tag = "dvh1" if stream.codec_tag in ("dvh1", "dvhe") else "hvc1"
             elif output.format.name == "mov" and "mov" in stream.container.format.name.split(","):
                 self.stream.codec_tag = stream.codec_tag  # which tells ProRes's kinds apart
+
+    def complete(self, file: IO[bytes]) -> None:
+        """Once the muxer has closed the output's `file`."""
+        if self._unnamed:
+            name_stand_in(file, *self._unnamed)
 
     def send(self, packet: Any) -> None:
         if self._converts:
@@ -273,6 +291,10 @@ class Copying:
             if copy.stream.type == "audio":
                 copy.stream.disposition &= ~Disposition.default
             self._copies[index] = copy
+
+    def complete(self, file: IO[bytes]) -> None:
+        for copy in self._copies.values():
+            copy.complete(file)
 
     def until(self, seconds: float) -> None:
         """Copy what belongs before that time of the output. Call it inside the media's guard."""
