@@ -1,8 +1,10 @@
 """Geometry and config files, as people save them."""
 
+import io
 import tomllib
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import soundfile as sf
 from conftest import ROOT
 
 from rankdef_cli import RankdefError, enhance_file
+from rankdef_cli.io.text import text_of
 from rankdef_cli.io.text.config import load_settings, shipped_configs
 from rankdef_cli.io.text.geometry import load_geometry, presets
 from rankdef_cli.settings import Settings
@@ -42,6 +45,11 @@ GEOMETRIES = [
     "x,\ty,\t\n-0.05,\t0,\t\n0.025,\t0.01,\t # near\n0.1,\t-0.02,\t",
     "My array\nname;x;y;notes\nM1;-0,05;0;\n#M9;1;1;\nM2;0,025;0,01;by the door\nM3;0,1;-0,02;",
     "-0.05\t\t0\n0.025\t0.01\n0.1\t\t-0.02",
+    "name,x,y\n,[mm],[cm]\nM1,-50,0\nM2,25,1\nM3,100,-2",
+    "Positions in cm\nx;y\n-5;0\n2,5 cm;1cm\n10 cm;-2 cm",
+    "x (cm),y (cm),z (cm)\n-5 cm,0,\n2.5 cm,1,\n10 cm,-2,",
+    "```csv\n" + CSV + "```",
+    "Array 2, rev 3\n2026-01-02, 10:30\n" + CSV,
     "# units: mm\n-50 0\n25 10\n100 -20",
     "x,y\n# units = cm\n-5,0\n2.5,1\n10,-2",
     "Positions (in mm)\nx,y\n-50,0\n25,10\n100,-20",
@@ -112,6 +120,13 @@ def test_encodings_and_line_ends(encoding, newline):
     )
 
 
+@pytest.mark.parametrize("data", [b"caf\xe9", b"caf\xe9 \x81", "café".encode()])
+def test_no_installed_detector_of_encodings_is_asked(monkeypatch, data):
+    detector = SimpleNamespace(detect=lambda _: pytest.fail("it was asked"))
+    monkeypatch.setattr("bs4.dammit.chardet_module", detector)
+    assert text_of(io.BytesIO(data), "file", 99).startswith("café")
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -125,6 +140,10 @@ def test_encodings_and_line_ends(encoding, newline):
         ("x_px,y_px\n0,0\n2,0", "line 1: 'px' is no known unit"),
         ("# units: cubits\n0,0\n2,0", "line 1: 'cubits' is no known unit"),
         ("# in mm\n# in cm\n0,0\n2,0", "line 2: a second unit"),
+        ("x (m),y (m)\n0,0\n2 cm,0", "line 3: '2 cm' names a second unit"),
+        ("x,y\n0,0\n2 px,0", "line 3: '2 px' is not a number"),
+        ("x,y\n0,0\ncm,1", "line 3: '' is not a number"),
+        ("x,y,z\n0,0,1\n0.1,0,", "line 3: 2 numbers"),
         pytest.param("a title\n" * 20000 + "1,2\n" * 20000, "40000 lines", id="long"),
         pytest.param("x y\n0 " + "1" * 90000 + "x", "line 2: .* not a number", id="wide"),
         ("name,x,y\nleft,0,0.1\nTotal,0,0.2", "line 3: Total is not a microphone"),

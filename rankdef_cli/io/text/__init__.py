@@ -31,6 +31,7 @@ def text_of(file: IO[bytes], name: str, limit: int) -> str:
 
     if len(data := file.read(limit + 1)) > limit:
         raise RankdefError(f"{name}: over the limit of {limit // 10**6} MB; is it the right file?")
+    # Any bytes are Latin-1, so no detector that happens to be installed is ever asked.
     encodings = [json.detect_encoding(data), locale.getencoding(), "cp1252", "latin-1"]
     text = UnicodeDammit(data, user_encodings=encodings).unicode_markup or ""
     if "\0" in text:

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, field
 
 from rankdef_cli.io.audio.source import MAX_CHANNELS
-from rankdef_cli.io.text.units import column_units, declared_unit, title_unit
+from rankdef_cli.io.text.units import column_units, declared_unit, split_unit, title_unit
 
 _NAME_WORDS = (
     "name|label|mic|microphone|sensor|ch|chan|channel|id|index|no|nr|n|number|#"
@@ -50,7 +50,7 @@ def _delimiter(lines: list[str]) -> str:
     """The one that parts most lines into numbers and words."""
 
     def fits(line: str, delimiter: str) -> bool:
-        cells = list(filter(None, _cells(line[:1000], delimiter)))
+        cells = list(filter(None, _cells(line, delimiter)))
         others = [cell for cell in cells if _number(cell) is None]
         aligned = delimiter == "\t" and "\t\t" in line.strip()  # as blanks are
         parted = delimiter == " " or (delimiter in line and not aligned)
@@ -73,11 +73,15 @@ def _axis(cell: str) -> str | None:
     return str(axes[0]) if len(axes) == 1 else None
 
 
-def _header(cells: list[str]) -> list[tuple[int, float | None]] | None:
-    """The column and the unit of x, y and perhaps z, if this row is a header."""
+def _names_axes(cells: list[str]) -> bool:
+    return {"x", "y"} <= set(map(_axis, cells))
+
+
+def _header(cells: list[str]) -> dict[int, float | None]:
+    """The columns of x, y and perhaps z, with their units. Empty if this row is no header."""
+    if not _names_axes(cells):
+        return {}
     axes = [_axis(cell) for cell in cells]
-    if "x" not in axes or "y" not in axes:
-        return None
     for cell, axis in zip(cells, axes, strict=True):
         if axes.count(axis) > 1 if axis else not re.fullmatch(_NAME_COLUMN, cell.lower()[:40]):
             raise ValueError(
@@ -85,8 +89,7 @@ def _header(cells: list[str]) -> list[tuple[int, float | None]] | None:
             )
     columns = [axes.index(axis) for axis in "xyz" if axis in axes]
     units = column_units([_AXIS.sub(" ", cells[column].lower()) for column in columns])
-    shared = next(filter(None, units), None)
-    return [(column, unit or shared) for column, unit in zip(columns, units, strict=True)]
+    return dict(zip(columns, units, strict=True))
 
 
 @dataclass
@@ -94,7 +97,8 @@ class _Table:
     """What has been read so far."""
 
     delimiter: str
-    header: list[tuple[int, float | None]] | None = None
+    titled: int  # the line of the header, above which all are titles; 0 if there is none
+    header: dict[int, float | None] = field(default_factory=dict)
     width: int = 0  # of the header
     stated: dict[float, int] = field(default_factory=dict)  # units in titles, and their lines
     rows: list[Row] = field(default_factory=list)
@@ -104,7 +108,7 @@ class _Table:
         begun = self.rows or self.header
         if line.lstrip().startswith("#") and not self._holds_error(cells):
             self._add_comment(number, line)
-        elif begun or _is_position(cells):
+        elif begun or (number > self.titled and _is_position(cells)):
             self._add_position(number, cells)
         elif header := _header(cells):
             self.header, self.width = header, len(cells)
@@ -113,7 +117,7 @@ class _Table:
 
     def _holds_error(self, cells: list[str]) -> bool:
         """Whether a row that starts with # has a spreadsheet's error there, and is no comment."""
-        if self.header and all(column for column, _ in self.header):
+        if self.header and 0 not in self.header:
             return False
         errors = [cell for cell in cells if _is_error(cell)]
         numbers = [cell for cell in cells if _number(cell) is not None]
@@ -148,20 +152,32 @@ class _Table:
                 "with decimal commas, separate them by semicolons"
             )
         else:
-            cells += [""] * (self.width - len(cells))
-            self.rows.append((number, [coordinate(cells[i]) * (x or 1) for i, x in self.header]))
+            self._add_columns(number, cells + [""] * (self.width - len(cells)))
+
+    def _add_columns(self, number: int, cells: list[str]) -> None:
+        """A unit after a number, or in a row of units, is that of its whole column."""
+        values, units = zip(*(split_unit(cells[column]) for column in self.header), strict=True)
+        for column, unit in zip(self.header, units, strict=True):
+            if unit and self.header[column] not in (None, unit):
+                raise ValueError(f"{cells[column][:30]!r} names a second unit for its column")
+            self.header[column] = self.header[column] or unit
+        if any(values) or not any(units):
+            filled = values if values[-1] else values[:2]  # z is optional
+            self.rows.append((number, [coordinate(value) for value in filled]))
 
     def in_metres(self) -> list[Row]:
-        if self.header and self.header[0][1]:
-            return self.rows
-        if len(self.stated) > 1:
+        shared = next(filter(None, self.header.values()), None)
+        if not shared and len(self.stated) > 1:
             raise ValueError(
                 f"line {max(self.stated.values())}: a second unit is named; "
                 "give the right one in a header, such as x (mm),y (mm)"
             )
-        unit = next(iter(self.stated), 1.0)
-        rows = self.rows if self.header else _without_counts(self.rows)
-        return [(number, [value * unit for value in row]) for number, row in rows]
+        usual = shared or next(iter(self.stated), 1.0)
+        units = dict(enumerate(self.header.values()))
+        return [
+            (number, [value * (units.get(axis) or usual) for axis, value in enumerate(row)])
+            for number, row in (self.rows if self.header else _without_counts(self.rows))
+        ]
 
 
 def _is_error(cell: str) -> bool:
@@ -174,13 +190,16 @@ def table_rows(text: str) -> list[Row]:
     lines = {
         number: line
         for number, line in enumerate(text.replace("\xa0", " ").split("\n"), 1)
-        if line.strip(' \t,;|"')
+        if line.strip(' \t,;|"') and not line.startswith("```")
     }
     if len(lines) > _MAX_LINES:
         raise ValueError(
             f"{len(lines)} lines, for at most {MAX_CHANNELS} microphones; is it the right file?"
         )
-    table = _Table(_delimiter([re.split(r"(?:^|\s)#\s", line)[0] for line in lines.values()]))
+    bare = {number: re.split(r"^\s*#|\s#\s", line[:1000])[0] for number, line in lines.items()}
+    delimiter = _delimiter(list(bare.values()))
+    headers = (number for number, line in bare.items() if _names_axes(_cells(line, delimiter)))
+    table = _Table(delimiter, next(headers, 0))
     for number, line in lines.items():
         try:
             table.add(number, line)

@@ -47,6 +47,13 @@ def stated_unit(text: str) -> float:
     raise _unknown(text)
 
 
+def split_unit(cell: str) -> tuple[str, float | None]:
+    """The rest of a cell, and the metres in a unit at its end: "4.5 cm", "2in" or "[mm]"."""
+    found = re.fullmatch(r"(|.*?\d) ?[(\[]?([^\d\s()\[\]]++)[)\]]?", cell[:100].lower())
+    metres = found and (_named([found[2]]) or _SIGNS.get(found[2]))
+    return (found[1], metres) if found and metres else (cell, None)
+
+
 def column_units(names: list[str]) -> list[float | None]:
     """For the columns' names, less their axes: " (mm)", "_in", "pos  / cm"."""
     units, remarks = [], []
