@@ -1,7 +1,7 @@
 """The last stage, which every output passes through: the room, level, rate, loudness and limiter.
 
-A live stream goes through it as it comes, and so does a sound whose gain is to stay. Any other
-waits in a Spool, since its gains depend on the whole recording.
+A live stream goes through it as it comes, and so does lossless sound whose gain is to stay. Any
+other waits in a Spool, since its gains depend on the whole recording, or on what a codec adds.
 """
 
 import math
@@ -56,15 +56,17 @@ class Finisher:
         self._meter, self._peak = Meter(self.rate), 0.0  # of what passes, and of what came in
         self._changes_gain = settings.level or settings.loudness is not None
         self._metered = delivery.metered or self._changes_gain
-        self._waiting = Spool(self._scratch()) if self._changes_gain and not settings.live else None
+        waits = (self._changes_gain or delivery.replay) and not settings.live
+        self._waiting = Spool(self._scratch()) if waits else None
         self._live: tuple[GainControl, Limiter] | None = None
         if self._changes_gain and settings.live:
             control = GainControl(stft, settings.loudness, level=settings.level)
             self._live = control, Limiter(self.rate, self._ceiling(delivery.replay))
         self._limiter: Limiter | InstantLimiter | None = None
-        if delivery.bounded and not self._changes_gain:  # for the peaks that would not fit
-            ceiling = self._ceiling(delivery.replay) if delivery.replay else _FITS
-            self._limiter = (InstantLimiter if settings.live else Limiter)(self.rate, ceiling)
+        if delivery.replay and not (waits or self._live):  # whose codec holds back far more
+            self._limiter = Limiter(self.rate, self._ceiling(delivery.replay))
+        elif delivery.bounded and not (waits or self._live):
+            self._limiter = (InstantLimiter if settings.live else Limiter)(self.rate, _FITS)
         # Each talker's share of the output, to level it by, and their own sound, for a track.
         self.parts = Stems(self._scratch) if self._waiting and settings.level else None
         self.tracks = Stems(delivery.tracks) if delivery.tracks else None
@@ -116,19 +118,27 @@ class Finisher:
                 self._gains = level_gains(self.parts, findings, self._rate)
             whole = self._levelled(self._waiting, findings)
             findings.finished, change = yield from self._whole(whole, replay, self._warn)
-            changes = self._gains.changes if self._gains else {}
+            limited, changes = (
+                findings.finished.limited_db,
+                self._gains.changes if self._gains else {},
+            )
+            change = change if self._changes_gain else 0.0
             findings.talkers = [x.raised(change + changes.get(x.name, 0)) for x in findings.talkers]
         else:
             yield self.process(np.zeros(0), last=True)
-            gain, limited = (self._live[0].gain, self._live[1].most) if self._live else (0.0, 0.0)
-            if self._limiter and (limited := self._limiter.most) > _AUDIBLE:
-                self._warn(
-                    f"peaks were lowered by up to {limited:.0f} dB, so that the output does not "
-                    "clip; give --loudness, or write .wav with --subtype FLOAT"
-                )
+            limiter = self._live[1] if self._live else self._limiter
+            gain, limited = (
+                self._live[0].gain if self._live else 0.0,
+                limiter.most if limiter else 0.0,
+            )
             if self._metered:
                 self._meter.finish()
                 findings.finished = measured(self._meter, replay, gain, limited)
+        if limited > _AUDIBLE and not self._changes_gain:
+            self._warn(
+                f"peaks were lowered by up to {limited:.0f} dB, so that the output does not "
+                "clip; give --loudness, or write .wav with --subtype FLOAT"
+            )
         heard = self._live[0].has_heard_a_voice if self._live else findings.turns
         if self._changes_gain and findings.used and not heard:
             lifted = self._waiting and settings.loudness is not None
@@ -197,7 +207,7 @@ class Finisher:
         meter.finish()
         normaliser = Normaliser(sound, meter, self._ceiling(replay), replay, scale)
         if (target := self._settings.loudness) is None:
-            done = yield from normaliser.with_gain(0.0, 0.0)
+            done = yield from normaliser.at_its_gain()
         else:
             done = yield from normaliser.at_loudness(target, warn)
         sound.clear()

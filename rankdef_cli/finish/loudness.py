@@ -41,6 +41,15 @@ class Normaliser:
         heard.finish()
         return measured(heard, self.replay, plain + made_up, limiter.most)
 
+    def at_its_gain(self) -> Generator[Array, None, Finished]:
+        """It is given again under a lower ceiling, if a `replay` shows that its codec clips."""
+        for _ in range(_TRIES):
+            done = yield from self.with_gain(0.0, 0.0)
+            if not self.replay or (over := done.true_peak_dbtp or 0) <= 0:
+                break
+            self.ceiling = min(self.ceiling, self.meter.peak_db) - over - MARGIN
+        return done
+
     def at_loudness(self, target: float, warn: Warn) -> Generator[Array, None, Finished]:
         """After each `replay`, the sound may be given again from its start."""
         codec = 0.0  # LU that it adds

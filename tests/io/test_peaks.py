@@ -27,6 +27,16 @@ def test_peaks_that_do_not_fit_are_limited(name, options):
     assert report["finished"]["limited_db"] > 3
 
 
+@pytest.mark.parametrize("options", [{}, {"level": True}], ids=str)
+@pytest.mark.parametrize(("name", "rate"), [("out.m4a", 8000), ("out.mp3", 48000)])
+def test_a_codec_that_adds_much_to_the_peaks_gets_more_room(name, rate, options):
+    sf.write("in.wav", np.random.default_rng(0).standard_normal(3 * rate).clip(-1, 1), rate)
+    with pytest.warns(RankdefWarning):
+        report = enhance_file("in.wav", name, **options)
+    assert 0.5 < abs(read(name)[0]).max() < 1
+    assert report["finished"]["true_peak_dbtp"] <= 0
+
+
 def test_so_are_a_tracks_and_the_rest_of_the_sound_is_untouched():
     sf.write("in.wav", sound := np.r_[0.9 * SPEECH, 1.5 * SPEECH], RATE, "FLOAT")
     enhance_file("in.wav", "out.wav", subtype="PCM_24", split="tracks")
