@@ -91,6 +91,7 @@ def probe(path):
     [
         (f"{EARLY} -c:a pcm_s24le in.mov", "a%d.mkv"),
         (f"{EARLY} -c:a aac in.ts", "-x.mov"),
+        (f"{BOTH} -c:v libx264 -qp 0 -c:a pcm_s16le in.avi", "out.mp4"),
         (f"{LATE} -qp 0 -c:v libx264 -c:a aac -muxdelay 0 in.ts", "out.mkv"),
         (f"{BOTH} -c:a aac -output_ts_offset 7 in.mkv", "http:x.mp4"),
         (f"{LATE} -i s.wav -map 0 -map 1 -map 2 -c:v copy -c:a pcm_s16le in.mov", "out.mov"),
@@ -103,7 +104,7 @@ def test_the_sound_is_in_step_with_the_same_picture(options, path):
     (before, packets), (after, copied) = play(name), play(path)
     assert after == pytest.approx(before, abs=0.001)
     assert len(after) == 50
-    assert copied == packets or name.endswith("ts")  # whose packets are framed in another way
+    assert copied == packets or name.endswith(("ts", "avi"))  # which frame them in another way
 
 
 def test_sound_that_starts_after_its_picture_is_told_where_there_is_no_picture():
@@ -338,6 +339,9 @@ def test_frames_that_an_edit_list_hides_at_the_end_are_told():
         ("wmv2 -c:a wmav2", "in.wmv", "out.mov"),
         ("ffv1 -level 3 -c:a flac", "in.mkv", "out.mov"),
         ("dvvideo -s 720x576 -pix_fmt yuv420p -c:a pcm_s16le", "in.avi", "out.mkv"),
+        ("flv -c:a aac", "in.flv", "out.mkv"),
+        ("h263 -s 176x144 -c:a aac", "in.3gp", "out.mkv"),
+        ("rawvideo -pix_fmt uyvy422 -c:a pcm_s16le", "in.mov", "out.mkv"),
         ("huffyuv -c:a pcm_s16le", "in.avi", "out.mkv"),
         ("dnxhd -profile:v dnxhr_lb -s 256x128 -pix_fmt yuv422p -c:a pcm_s16le", "in.mov", "o.mkv"),
     ],

@@ -11,7 +11,9 @@ from typing import IO, Any
 from av.container import OutputContainer
 
 _STAND_INS = {"mov": ("qtrle", "rgb24"), "matroska": ("rawvideo", "yuv420p")}
-_USUAL = {"ffv1": "FFV1", "dnxhd": "AVdn", "dvvideo": "dvsd"}  # where the input has none
+# The input may have none for these, or one that only its own format knows.
+_USUAL = {"ffv1": "FFV1", "dnxhd": "AVdn", "dvvideo": "dvsd"}
+_USUAL |= {"flv": "FLV1", "h263": "H263", "theora": "theo"}
 _KEPT = (
     *("extradata", "sample_aspect_ratio", "field_order"),
     *("color_range", "color_primaries", "color_trc", "colorspace"),
@@ -24,7 +26,7 @@ def fourcc_for(picture: Any, output: OutputContainer) -> str | None:
     context = picture.codec_context
     if output.format.name not in _STAND_INS or context.name in output.supported_codecs:
         return None
-    return context.codec_tag if context.codec_tag.isalnum() else _USUAL.get(context.name)
+    return _USUAL.get(context.name) or (context.codec_tag if context.codec_tag.isalnum() else None)
 
 
 def add_stand_in(output: OutputContainer, picture: Any, fourcc: str, rate: Fraction) -> Any:

@@ -78,12 +78,15 @@ def packets(container: InputContainer, streams: Sequence[Stream]) -> Iterator[An
     wanted = {stream.index for stream in streams}
     for stream in container.streams:
         stream.discard = Discard.default if stream.index in wanted else Discard.all
-    failures = 0
+    failures, pictures = 0, container.streams.video if container.format.name == "avi" else ()
+    in_order = {picture.index for picture in pictures if not picture.has_b_frames}
     while wanted and failures < _TRIES:
         try:
             for packet in container.demux(*streams):
                 if not packet.size and packet.pts is None:  # PyAV's own mark of the end
                     return
+                if packet.stream.index in in_order:
+                    packet.pts = packet.dts  # FFmpeg's guess for H.264 in AVI is a frame late
                 failures = 0
                 yield packet
             return

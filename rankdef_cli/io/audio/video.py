@@ -165,7 +165,7 @@ class Video:
                 return reason(error)
             # A codec may be stored under a tag by which no player knows it.
             with suppress(RecordingError), Media(View.of(file)).open() as result:
-                if [codec_of(x) for x in result.streams][:1] == [codec_of(stream)]:
+                if [_coding(x) for x in result.streams][:1] == [_coding(stream)]:
                     return None
             return "it does not read back" if stream.type in ("video", "audio") else None
 
@@ -197,6 +197,12 @@ class Video:
     def extra_frames(self, output: Media) -> int:
         """Those that the output shows, and an edit list hid in the input."""
         return _scan(output).shown - self._frames.shown if self._frames.hidden else 0
+
+
+def _coding(stream: Any) -> tuple[str, str]:
+    """The codec, and for a raw picture the layout of its pixels, which only a tag tells."""
+    codec = codec_of(stream)
+    return codec, stream.codec_context.pix_fmt if codec == "rawvideo" else ""
 
 
 def _languages(sounds: Sequence[Any]) -> int:
@@ -237,8 +243,10 @@ class _Copy:
             self.stream.codec_context.framerate = stream.guessed_rate or _USUAL_RATE
             if not matroska and codec == "hevc":  # Apple plays no other, but for Dolby Vision's
                 self.stream.codec_tag = "dvh1" if stream.codec_tag in ("dvh1", "dvhe") else "hvc1"
-            elif output.format.name == "mov" and "mov" in stream.container.format.name.split(","):
-                self.stream.codec_tag = stream.codec_tag  # which tells ProRes's kinds apart
+            elif (codec == "rawvideo" and matroska) or (
+                output.format.name == "mov" and "mov" in stream.container.format.name.split(",")
+            ):
+                self.stream.codec_tag = stream.codec_tag  # which tells the codec's kinds apart
 
     def complete(self, file: IO[bytes]) -> None:
         """Once the muxer has closed the output's `file`."""
