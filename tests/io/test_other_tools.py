@@ -343,3 +343,19 @@ def test_a_flac_whose_first_frame_is_lost_keeps_its_start(recording):
     samples, warnings = read(deliver(bytes(data), "file"))
     np.testing.assert_array_equal(samples[8192:], recording[8192:])
     assert "in is damaged at 0.00 s" in warnings[0]
+
+
+def test_damage_is_laid_only_to_the_file_that_has_it():
+    shell(f"{FFMPEG} -stream_loop 19 -i b.wav good.ogg")
+    data, warnings = bytearray(Path("good.ogg").read_bytes()), []
+    data[len(data) // 2 : len(data) // 2 + 512] = bytes(512)
+    Path("bad.ogg").write_bytes(data)
+    with open_source(("good.ogg", "bad.ogg"), warnings.append) as source:
+        assert sum(map(len, source.blocks(4000))) == source.length
+    assert {message.partition(" at ")[0] for message in warnings} == {"bad.ogg is damaged"}
+
+
+def test_a_stream_that_claims_to_end_before_its_start_is_read(recording):
+    shell(f"{FFMPEG} -i b.wav -c:a flac -output_ts_offset 50 x.mkv")
+    Path("x.mkv").write_bytes(Path("x.mkv").read_bytes().replace(b"00:00:51.5", b"-1:00:01.5"))
+    np.testing.assert_array_equal(read("x.mkv")[0][:, 0], recording[:, 2])

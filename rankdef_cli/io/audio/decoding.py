@@ -5,6 +5,7 @@ from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
 import av
 import numpy as np
@@ -184,7 +185,7 @@ def _difference(stream: _Stream, main: _Stream, longest: float) -> str:
     if stream.language and main.language and stream.language != main.language:
         return "it is in another language"
     earlier, later = sorted((stream, main), key=lambda each: each.start)
-    if later.start - (earlier.stop or earlier.start) > longest:
+    if later.start - max(earlier.start, earlier.stop or earlier.start) > longest:
         return "it is on another clock, as another programme of a broadcast is"
     return ""
 
@@ -233,10 +234,8 @@ def _frames(container: InputContainer, index: int) -> Iterator[av.AudioFrame | N
     assert isinstance(stream, AudioStream)
     if flac := codec_of(stream) == "flac":  # or a bad frame would come out as loud noise
         stream.codec_context.options = {"err_detect": "crccheck+explode"}
-    known = complaints(container)
-    for packet in chain(packets(container, [stream]), [None]):
-        if (count := complaints(container)) > known:
-            known = count
+    for packet, skipped in _with_skips(container, stream):
+        if skipped:
             yield None
         try:
             frames = stream.codec_context.decode(packet)
@@ -248,6 +247,14 @@ def _frames(container: InputContainer, index: int) -> Iterator[av.AudioFrame | N
             if flac and len(frames) > 1:  # the frames before damage come as one, wrongly stamped
                 frame.pts = None
             yield frame
+
+
+def _with_skips(container: InputContainer, stream: AudioStream) -> Iterator[tuple[Any, bool]]:
+    """Each packet and then None, and whether the demuxer met damage on its way there."""
+    known = complaints(container)
+    for packet in chain(packets(container, [stream]), [None]):
+        yield packet, complaints(container) > known
+        known = complaints(container)  # another file may have been read meanwhile
 
 
 def _source(

@@ -132,14 +132,10 @@ def stop_of(stream: Stream) -> float | None:
 
 
 def longest_gap(container: InputContainer) -> float:
-    """The most seconds without sound that are believed, as a damaged stamp can claim years.
-
-    Such a stamp may lengthen the file's stated duration too, but not that of its picture.
-    """
+    """The most seconds without sound that are believed, as a damaged stamp can claim years."""
     if container.format.name in BROADCASTS:
         return LONGEST_DROPOUT
-    stated = (container.duration or math.inf) / av.time_base
-    shown = [(stop_of(x) or 0) - start_of(x) for x in streams_of(container, "video")]
-    return min(
-        stated, max(*shown, LONGEST_DROPOUT) if any(x > 0 for x in shown) else _LONGEST_PAUSE
-    )
+    # Such a stamp may lengthen the file's stated duration too, but seldom that of its picture.
+    shown = [stop - start_of(x) for x in streams_of(container, "video") if (stop := stop_of(x))]
+    stated = max(container.duration or math.inf, 0) / av.time_base
+    return min(stated, _LONGEST_PAUSE, max([*shown, LONGEST_DROPOUT]) if shown else math.inf)

@@ -25,6 +25,7 @@ from rankdef_cli.io.audio.media import (
     Media,
     codec_of,
     kind_of,
+    longest_gap,
     packets,
     reason,
     streams_of,
@@ -48,14 +49,13 @@ class _Frames:
 
     first: float = math.inf
     first_shown: float = math.inf
-    last: float | None = None  # when it is decoded
     shown: int = 0
     hidden: int = 0  # by an edit list
     jump: float | None = None  # where the clock breaks
 
 
 def _scan(media: Media) -> _Frames:
-    frames = _Frames()
+    frames, last = _Frames(), None
     with media.open() as container:
         longest = LONGEST_DROPOUT if container.format.name in BROADCASTS else math.inf
         for packet in _guarded(media, packets(container, streams_of(container, "video")[:1])):
@@ -66,10 +66,10 @@ def _scan(media: Media) -> _Frames:
             else:
                 frames.shown, frames.first_shown = frames.shown + 1, min(frames.first_shown, time)
             if packet.dts is not None:
-                last, decoded = frames.last, float(packet.dts * packet.time_base)
+                decoded = float(packet.dts * packet.time_base)
                 if last is not None and not -STEP_BACK < decoded - last < longest:
                     frames.jump = frames.jump or last - frames.first_shown
-                frames.last = decoded
+                last = decoded
     if frames.first_shown == math.inf:
         raise RecordingError("its picture has no frames; check that it plays")
     return frames
@@ -102,12 +102,12 @@ class Video:
         sound = self.origin.start + self.origin.late
         self.zero = min(sound, frames.first if container == "MKV" else frames.first_shown)
         self.silence = sound - self.zero  # seconds before the sound, as any player honours that
-        if self.origin.start - (frames.last or frames.first) > LONGEST_DROPOUT:
-            raise RecordingError(
-                "its sound starts long after its picture has ended, so a time stamp is damaged; "
-                "write .wav"
-            )
         with self.media.open() as given:
+            if self.origin.start - self.zero > max(longest_gap(given), LONGEST_DROPOUT):
+                raise RecordingError(
+                    "its sound starts so long after its picture that a time stamp is damaged; "
+                    "write .wav"
+                )
             self.time_code = None
             if found := time_code(given):
                 # MOV's stands at the file's start, and a tag of MKV's at its first frame.
