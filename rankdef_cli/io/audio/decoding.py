@@ -1,55 +1,37 @@
-"""Compressed sound and the sound of a video, decoded by PyAV and kept on its file's clock."""
+"""Compressed sound and the sound of a video: which streams are the take, and what they hold."""
 
 import re
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
-from itertools import chain
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import replace
 
-import av
 import numpy as np
 from av.audio.stream import AudioStream
 from av.container import InputContainer
 from av.stream import Disposition
 
-from rankdef_cli.dsp import Array
 from rankdef_cli.errors import RecordingError, Warn
-from rankdef_cli.io.audio.chains import ends_inside_a_page, links
 from rankdef_cli.io.audio.containers import LOSSY
 from rankdef_cli.io.audio.description import describe, time_code_chunk
-from rankdef_cli.io.audio.gaps import in_step, silence
+from rankdef_cli.io.audio.frames import UNSTAMPED, Probed, frames_of, stream_source
 from rankdef_cli.io.audio.media import (
     BROADCASTS,
     Media,
     UnknownFormatError,
     codec_of,
-    complaints,
     longest_gap,
-    packets,
     start_of,
     stop_of,
     streams_of,
     tags_of,
-    with_reasons,
 )
 from rankdef_cli.io.audio.order import IN_WAV
 from rankdef_cli.io.audio.pcm import held_in
 from rankdef_cli.io.audio.sndfile import sndfile_source
-from rankdef_cli.io.audio.source import (
-    MAX_CHANNELS,
-    LeftOut,
-    NoSoundError,
-    Origin,
-    Source,
-    cut_short,
-    reader,
-)
+from rankdef_cli.io.audio.source import MAX_CHANNELS, LeftOut, NoSoundError, Origin, Source
 from rankdef_cli.io.audio.takes import side_by_side
 from rankdef_cli.io.audio.wav_reading import is_placeholder
 
 _LOSSLESS = re.compile("pcm.*|flac|alac|wavpack|ape|tta|mlp|truehd|s302m|wmalossless|mp4als")
-_UNSTAMPED = ("aac", "ac3", "eac3", "amr", "mp3")  # bare frames, whose times are only guessed
 _PLAIN = ("wav", "w64", "aiff", "caf", "au", "nistsphere")
 _ADDED = (
     Disposition.comment
@@ -59,25 +41,8 @@ _ADDED = (
     | Disposition.descriptions
     | Disposition.karaoke
 )
-_SHORT = 0.1  # seconds by which a whole stream may fall short of its stated length
 _LOST_START = 1.0  # seconds; a FLAC whose frames start later was cut there, and is not damaged
 _BLOCK = 1 << 16  # samples
-
-
-@dataclass(frozen=True)
-class _Stream:
-    """An audio stream, as its first frame shows it."""
-
-    index: int  # among all the file's streams
-    number: int  # among its audio streams, from 1
-    rate: int
-    layout: av.AudioLayout
-    subtype: str
-    start: float  # seconds on the file's clock
-    stop: float | None  # where the file states it
-    language: str | None
-    added: bool  # marked as a commentary, a dub or the like
-    default: bool
 
 
 def media_source(name: str, media: Media, stack: ExitStack, warn: Warn, *, counted: bool) -> Source:
@@ -110,7 +75,7 @@ def media_source(name: str, media: Media, stack: ExitStack, warn: Warn, *, count
         )
 
     def opened() -> Source:
-        parts = [_source(name, media, x, main.rate, start, stack, warn) for x in used]
+        parts = [stream_source(name, media, x, main.rate, start, stack, warn) for x in used]
         return parts[0] if len(parts) == 1 else side_by_side(name, parts, checked=False)
 
     length, source = None, opened()
@@ -133,7 +98,7 @@ def media_source(name: str, media: Media, stack: ExitStack, warn: Warn, *, count
     )
 
 
-def _readable(name: str, media: Media, container: InputContainer, warn: Warn) -> list[_Stream]:
+def _readable(name: str, media: Media, container: InputContainer, warn: Warn) -> list[Probed]:
     if not (sounds := streams_of(container, "audio")):
         raise NoSoundError("it has no audio stream; check that it is the right file")
     streams = [_probed(media, sound, number) for number, sound in enumerate(sounds, 1)]
@@ -145,18 +110,18 @@ def _readable(name: str, media: Media, container: InputContainer, warn: Warn) ->
     return [stream for stream in streams if stream]
 
 
-def _probed(media: Media, sound: AudioStream, number: int) -> _Stream | None:
+def _probed(media: Media, sound: AudioStream, number: int) -> Probed | None:
     """A stream's stated start may count its codec's priming, so the first frame decides."""
     if not sound.codec_context:
         return None
     with media.guard(), media.open() as container:
-        first = next(filter(None, _frames(container, sound.index)), None)
+        first = next(filter(None, frames_of(container, sound.index)), None)
     if not first:
         return None
     language, start = tags_of(sound).get("language", "und"), first.time or 0.0
     if sound.container.format.name == "flac" and start < _LOST_START:
         start = 0.0
-    return _Stream(
+    return Probed(
         sound.index,
         number,
         _meant_rate(sound) or first.sample_rate,
@@ -178,7 +143,7 @@ def _meant_rate(sound: AudioStream) -> int | None:
     return next((rate for rate in LOSSY["Opus"] if 0 < original <= rate), None)
 
 
-def _difference(stream: _Stream, main: _Stream, longest: float) -> str:
+def _difference(stream: Probed, main: Probed, longest: float) -> str:
     """Why `stream` is not more of the take that `main` holds. Empty if it is."""
     if stream.added and not main.added:
         return "it is marked as a commentary or a dub"
@@ -213,7 +178,7 @@ def _stated_stop(sound: AudioStream, file_size: int) -> float | None:
         return None
     size = round((stop - start_of(sound)) * (sound.codec_context.bit_rate or 0) / 8)
     # These may have no header, and their duration is then guessed from the file's size.
-    if form in (*_UNSTAMPED, "wav") and size <= 1.01 * file_size:
+    if form in (*UNSTAMPED, "wav") and size <= 1.01 * file_size:
         return None
     return None if size and is_placeholder(size) else stop
 
@@ -226,140 +191,3 @@ def _oggs_order(container: InputContainer) -> tuple[int, ...]:
     family = (sound.codec_context.extradata or b"")[18:19]
     surround = codec_of(sound) == "vorbis" or (codec_of(sound) == "opus" and family == b"\1")
     return IN_WAV.get(sound.codec_context.channels, ()) if surround else ()
-
-
-def _frames(container: InputContainer, index: int) -> Iterator[av.AudioFrame | None]:
-    """None stands for damage: a packet that cannot be decoded, or bytes that are no packet."""
-    stream = container.streams[index]
-    assert isinstance(stream, AudioStream)
-    if flac := codec_of(stream) == "flac":  # or a bad frame would come out as loud noise
-        stream.codec_context.options = {"err_detect": "crccheck+explode"}
-    for packet, skipped in _with_skips(container, stream):
-        if skipped:
-            yield None
-        try:
-            frames = stream.codec_context.decode(packet)
-        except av.FFmpegError:
-            yield None
-            continue
-        for frame in frames:
-            frame.time_base = stream.time_base
-            if flac and len(frames) > 1:  # the frames before damage come as one, wrongly stamped
-                frame.pts = None
-            yield frame
-
-
-def _with_skips(container: InputContainer, stream: AudioStream) -> Iterator[tuple[Any, bool]]:
-    """Each packet and then None, and whether the demuxer met damage on its way there."""
-    known = complaints(container)
-    for packet in chain(packets(container, [stream]), [None]):
-        yield packet, complaints(container) > known
-        known = complaints(container)  # another file may have been read meanwhile
-
-
-def _source(
-    name: str, media: Media, stream: _Stream, rate: int, start: float, stack: ExitStack, warn: Warn
-) -> Source:
-    """One stream at that `rate`, after silence from the time `start`."""
-    channels = stream.layout.nb_channels
-    blocks = stack.enter_context(closing(_blocks(name, media, stream, rate, warn)))
-    take = reader(chain(silence(round((stream.start - start) * rate), channels), blocks), channels)
-
-    def read(count: int) -> Array:
-        with media.guard(), with_reasons():
-            return take(count)
-
-    return Source(name, rate, channels, stream.subtype, None, read)
-
-
-def _blocks(
-    name: str, media: Media, stream: _Stream, rate: int, warn: Warn
-) -> Generator[Array, None, None]:
-    with media.open() as container:
-        form, longest = container.format.name, longest_gap(container)
-        alone = len(container.streams) - len(streams_of(container, "cover")) == 1
-    damage, length = _Damage(stream.start, numbered=form == "flac"), 0
-    spans = links(media.view, form) if alone else [range(media.view.size)]
-    with closing(_end_to_end(media, stream.number, spans)) as frames:
-        stamped = _converted(damage.intact(frames), stream, rate, stamped=form not in _UNSTAMPED)
-        for block in in_step(stamped, rate, longest, warn):
-            length += len(block)
-            yield block
-    if damage.places:
-        more = damage.places - 1
-        others = f", and in {more} more place{'s' * (more > 1)}" if more else ""
-        warn(f"{name} is damaged at {damage.first:.2f} s{others}; the rest is read")
-    short = stream.stop and stream.start + length / rate < stream.stop - _SHORT
-    # Junk at the end of an MP3 or a FLAC is most often a tag.
-    broken = damage.pending and form not in ("mp3", "flac")
-    if short or broken or (form == "ogg" and ends_inside_a_page(media.view)):
-        warn(cut_short(name, length / rate))
-
-
-def _end_to_end(
-    media: Media, number: int, spans: list[range]
-) -> Generator[av.AudioFrame | None, None, None]:
-    """The frames of that audio stream in each span of the file, on the clock of the first."""
-    end = None
-    for span in spans:
-        late = 0.0 if end is None else None
-        try:
-            with media.open(span) as container:
-                for frame in _frames(container, container.streams.audio[number - 1].index):
-                    if frame and frame.pts is not None and frame.time_base:
-                        time = float(frame.pts * frame.time_base)
-                        late = (end or 0.0) - time if late is None else late
-                        frame.pts += round(late / frame.time_base)
-                        end = time + late + frame.samples / frame.sample_rate
-                    yield frame
-        except (UnknownFormatError, IndexError):
-            yield None
-
-
-@dataclass
-class _Damage:
-    """Where a stream has lost sound between its frames."""
-
-    start: float
-    numbered: bool  # its frames follow each other exactly, so a gap is damage too
-    places: int = 0
-    first: float = 0.0  # seconds from the start
-    pending: bool = False  # there has been damage since the last frame
-
-    def intact(self, frames: Iterator[av.AudioFrame | None]) -> Iterator[av.AudioFrame]:
-        """Junk before the first frame is a tag, or the start of a capture."""
-        end = self.start
-        for frame in frames:
-            if not frame:
-                self.pending = end != self.start
-                continue
-            time = end if frame.time is None else frame.time
-            if self.pending or (self.numbered and time - end > 0.5 / frame.sample_rate):
-                self.first = self.first if self.places else end - self.start
-                self.places += 1
-            end, self.pending = time + frame.samples / frame.sample_rate, False
-            yield frame
-
-
-def _converted(
-    frames: Iterator[av.AudioFrame], stream: _Stream, rate: int, *, stamped: bool
-) -> Iterator[tuple[int, Array]]:
-    """Each frame's stamp and its floats, at one rate and width however the stream changes."""
-    channels, stamp = stream.layout.nb_channels, round(stream.start * rate)
-    yield stamp, np.zeros((0, channels), np.float32)  # a gap may come before the first frame
-    form = "dbl" if stream.subtype == "DOUBLE" else "flt"
-    resampler, setup = av.AudioResampler(), None
-    for frame in chain(frames, [None]):
-        parts = []
-        new = frame and (frame.format.name, frame.layout.name, frame.sample_rate)
-        if new != setup:
-            parts = resampler.resample(None)
-        if frame and new != setup:
-            layout = frame.layout if frame.layout.nb_channels == channels else stream.layout
-            resampler, setup = av.AudioResampler(form, layout, rate, threads=1), new
-        if frame:
-            stamp = round(frame.time * rate) if stamped and frame.time is not None else stamp
-            parts += resampler.resample(frame)
-        for part in filter(None, parts):
-            yield stamp, part.to_ndarray().reshape(-1, channels)
-            stamp += part.samples
