@@ -113,6 +113,7 @@ def test_links_and_functions_exist(page):
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for module, name in re.findall(
-        r"`((?:channels|dsp|engine|filters|finish|io|model|network|report)\.\w+)\.(\w+)`", text
+        r"`((?:channels|dsp|engine|filters|finish|io|model|network|report|sync|take)\.\w+)\.(\w+)`",
+        text,
     ):
         assert hasattr(importlib.import_module(f"rankdef_cli.{module}"), name)

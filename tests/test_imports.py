@@ -20,7 +20,7 @@ LAYERS = [
     ["filters", "finish"],
     ["model"],
     ["channels", "io"],
-    ["network"],
+    ["network", "sync"],
     ["dsp", "findings", "parallel"],
     ["settings"],
     ["errors"],

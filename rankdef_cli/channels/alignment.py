@@ -5,23 +5,30 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rankdef_cli.channels.clock import Clock, Cut, cut_pieces
-from rankdef_cli.channels.coarse import BLOCK, Coarse, blocks_of
-from rankdef_cli.channels.jumps import FITS, REACH, far_delay, find_jumps
-from rankdef_cli.dsp import Array, delays
+from rankdef_cli.channels.coarse import Coarse, blocks_of
+from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.acoustics import SPEED_OF_SOUND
-from rankdef_cli.dsp.linalg import phases, power
+from rankdef_cli.dsp.linalg import TINY, phases
 from rankdef_cli.parallel import Workers
+from rankdef_cli.sync.clock import Clock, Cut, cut_pieces
+from rankdef_cli.sync.fine import BLOCK, Pair, Track
+from rankdef_cli.sync.jumps import find_jumps
+from rankdef_cli.sync.line import (
+    ACOUSTIC,
+    DRIFTING,
+    NEAR,
+    ONE_ARRAY,
+    OUT_OF_STEP,
+    Line,
+    find_line,
+    fit_line,
+)
 
-ACOUSTIC = 0.01  # seconds of delay that are left alone, as sound takes as long over 3.4 m
-_LATER = 2.5  # times that, once in step: another talker changes the delay between far microphones
-_DRIFTS = np.arange(-220, 221) * 1e-6
+ONE_FILE = 1 / 3  # the share of their blocks that must agree, to move channels far apart
+_LATER = 2.5  # times the acoustic delay, once in step: another talker changes it by so much
 _SLIGHT = 2e-6  # a drift that does no harm within one window
+_SLIPS = np.arange(-50, 51) * 2e-6  # seconds by which such a drift may have moved a channel
 _SAME_ROOM = 0.7  # the likeness of two cross-spectra, if no microphone has moved
-_RECURS = 0.6  # how much better than by chance the blocks add up; chance itself varies by 0.1
-# A drift must multiply the coherence by so much, and then add so much: on channels that may be one
-# array with a moving talker, on those known to be out of step, and on those known to drift.
-_PROOFS = ((1.1, 0.04), (1.02, 0.005), (0.0, 0.005))
 
 Link = tuple[int, int]  # two rows that hear the same sound
 
@@ -40,49 +47,24 @@ def connected(links: Iterable[Link], count: int) -> Array:
     return np.linalg.matrix_power(linked, count)
 
 
-@dataclass(frozen=True)
-class _Match:
-    cross: Array  # without the drift, (bins, blocks)
-    delay: float  # seconds, in the middle of the window
-    drift: float
-    related: bool  # block after block, and not by one click that each happens to have
-    sharp: bool  # so that the delay is sure
+class _Window:
+    """Some samples, (rows, samples), and the phases of each row that is not digital silence."""
 
+    def __init__(self, samples: Array, coarse: Coarse, order: Sequence[int], low: int) -> None:
+        self.samples, self.coarse, self.low = samples, coarse, low
+        self.phases = {
+            row: blocks_of(phases(np.ascontiguousarray(coarse.spectra[..., row])), BLOCK)
+            for row in order
+            if coarse.sound[:, row].any()
+        }
 
-def _match(late: Array, early: Array, coarse: Coarse, proof: tuple[float, float]) -> _Match:
-    """Of two channels' coarse phases."""
-    cross, period = np.vecdot(blocks_of(early), blocks_of(late)), BLOCK / coarse.stft.frame_rate
-    if (blocks := cross.shape[1]) < 2:
-        return _Match(cross, 0.0, 0.0, False, False)
-    scores, drift = delays.drift_scores(cross, coarse.frequencies, period, _DRIFTS), 0.0
-    (factor, margin), related = proof, bool(scores.max() * (blocks - 1) > _RECURS)
-    # The fewer the blocks, the more a drift gains by chance.
-    if related and scores.max() > factor * scores[len(scores) // 2] + margin + 1 / blocks**2:
-        drift = delays.best_drift(cross, coarse.frequencies, period, _DRIFTS[scores.argmax()])
-        steady = delays.without_drift(cross, coarse.frequencies, period, drift)
-        # One talker after another changes the delay too, but not within each one's turn.
-        if not factor or _within_parts(steady) > _within_parts(cross):
-            cross = steady
-        else:
-            drift = 0.0
-    delay, fit = delays.near_delays(cross.sum(1), coarse.frequencies)
-    return _Match(cross, float(delay), drift, related, bool(related and fit > FITS))
+    def pair(self, row: int, other: int) -> Pair:
+        return Pair(self.samples[row], self.samples[other], self.coarse.stft.rate)
 
-
-def _within_parts(cross: Array) -> float:
-    """How well the blocks add up in two parts, where they are best cut."""
-    sums = cross.cumsum(1)
-    counts = np.arange(1, sums.shape[1])
-    first, second = (power(x).sum(0) for x in (sums[:, :-1], sums[:, -1:] - sums[:, :-1]))
-    return float((first / counts + second / counts[::-1]).max())
-
-
-def _between_talkers(match: _Match, coarse: Coarse) -> float:
-    """Each talker's own delay adds to the recorders', so theirs is taken to lie midway."""
-    each, fits = delays.near_delays(match.cross, coarse.frequencies)
-    if len(sure := each[fits > FITS]) > 2:
-        return float(np.quantile(sure, (0.1, 0.9)).mean())
-    return match.delay * match.sharp
+    def track(self, row: int, other: int) -> Track:
+        """The fine track of two rows as they lie, from the spectra that are at hand."""
+        cross, stft = np.vecdot(self.phases[other], self.phases[row]), self.coarse.stft
+        return Track(cross, self.coarse.frequencies, BLOCK * stft.hop, stft.rate)
 
 
 def _few(items: list[int]) -> list[int]:
@@ -105,15 +87,22 @@ class Aligner:
     _held: dict[int, Array] = field(default_factory=dict)  # a drifting row's cross-spectrum
 
     def clock(self, row: int) -> Clock:
+        """By which a row is read."""
         return self.clocks.get(row, Clock())
 
     def margins(self, sample: int) -> tuple[int, int]:
         """The samples before and after `sample` to which a reading there may have to go."""
-        shifts = [0, *(clock.at(sample) - sample for clock in self.clocks.values())]
-        spare = (REACH + 0.1) * self.rate
+        shifts = [0, *(clock.delay(sample) for clock in self.clocks.values())]
+        spare = (NEAR + 0.1) * self.rate
         return round(spare - min(shifts)), round(spare + max(shifts))
 
+    def farthest(self, low: int, high: int) -> int:
+        """The most samples by which any row is moved, at either of these."""
+        delays = [clock.delay(end) for clock in self.clocks.values() for end in (low, high)]
+        return round(max(map(abs, delays), default=0))
+
     def apply(self, cut: Cut, low: int, high: int) -> Array:
+        """These samples, (rows, samples), as the clocks that are known so far read them."""
         samples = cut(slice(None), low, high)
         for row, clock in self.clocks.items():
             samples[row] = clock.read(cut, row, low, high)
@@ -148,17 +137,13 @@ class Aligner:
         """These samples, in step. What they show of the clocks is kept for the next."""
         samples = self.apply(cut, low, high)
         coarse = Coarse.of(samples, self.rate, self.workers)
-        heard = {
-            row: phases(np.ascontiguousarray(coarse.spectra[..., row]))
-            for row in self.order
-            if coarse.sound[:, row].any()
-        }
-        recorders = self._recorders(samples, heard, coarse)
+        window = _Window(samples, coarse, self.order, low)
+        recorders = self._recorders(window)
         links = [(first, row) for first, rows in recorders.items() for row in rows[1:]]
         changes: dict[int, Clock] = {}
         for row in recorders:
             for other in _few([*changes]):
-                if change := self._change(row, other, samples, heard, coarse, cut, low):
+                if change := self._change(row, other, window):
                     changes[row] = changes[other] + change
                     links.append((other, row))
                     break
@@ -172,77 +157,65 @@ class Aligner:
             for row in recorders[first] if change != Clock() else ():
                 self.clocks[row] = self.clock(row) + change
                 # A slight change can wait for the next window, which spares resampling this again.
-                most = max(abs(change.at(end) - end) for end in (low, high))
+                most = max(abs(change.delay(end)) for end in (low, high))
                 if change.jumps or most > _SLIGHT * (high - low):
                     samples[row], moved = self.clocks[row].read(cut, row, low, high), True
         return samples, Coarse.of(samples, self.rate) if moved else coarse, links
 
-    def _recorders(
-        self, samples: Array, heard: dict[int, Array], coarse: Coarse
-    ) -> dict[int, list[int]]:
+    def _recorders(self, window: _Window) -> dict[int, list[int]]:
         """Rows that are in step with each other move together, and so keep their true delays."""
         recorders: dict[int, list[int]] = {}
-        for row in heard:
-            home = row
-            for first in _few([one for one in recorders if self.clock(one) == self.clock(row)]):
-                match = _match(heard[row], heard[first], coarse, _PROOFS[0])
-                near = match.sharp and not match.drift and abs(match.delay) < self.acoustic
-                if (
-                    near
-                    and not find_jumps(samples[row], samples[first], match.cross, coarse, 0).jumps
-                ):
-                    home = first
-                    break
+        for row in window.phases:
+            alike = _few([first for first in recorders if self.clock(first) == self.clock(row)])
+            home = next((first for first in alike if self._in_step(row, first, window)), row)
             recorders.setdefault(home, []).append(row)
         return recorders
 
-    def _change(
-        self,
-        row: int,
-        other: int,
-        samples: Array,
-        heard: dict[int, Array],
-        coarse: Coarse,
-        cut: Cut,
-        low: int,
-    ) -> Clock | None:
+    def _in_step(self, row: int, other: int, window: _Window) -> bool:
+        line = fit_line(window.track(row, other), ONE_ARRAY)
+        if not line or not line.sharp or line.along.drift or abs(line.delay) >= self.acoustic:
+            return False
+        return not find_jumps(window.pair(row, other), line).jumps
+
+    def _change(self, row: int, other: int, window: _Window) -> Clock | None:
         """What brings `row` into step with `other`, or None if they do not hear the same."""
-        ours, theirs, count = self.clock(row), self.clock(other), samples.shape[1]
-        known = (ours != theirs) + (ours.drift != theirs.drift)
-        late, early = heard[row], heard[other]
-        match, far, trial = _match(late, early, coarse, _PROOFS[known]), 0.0, samples[row]
-        if not match.sharp or abs(match.delay) > ACOUSTIC:
-            if (found := far_delay(samples[row], samples[other], self.rate)) is None:
-                return None
-            far = found
-            trial = (self.clock(row) + Clock(round(far * self.rate))).read(
-                cut, row, low, low + count
-            )
-            late = phases(Coarse.of(trial[None], self.rate).spectra[..., 0])
-            match = _match(late, early, coarse, _PROOFS[max(known, abs(far) > 2 * self.acoustic)])
-            if not match.related:
-                return None
-        jumps = find_jumps(trial, samples[other], match.cross, coarse, low)
-        return self._steady(row, match, far, coarse, low, count) + jumps
+        ours, theirs, pair = self.clock(row), self.clock(other), window.pair(row, other)
+        if ours.drift != theirs.drift:
+            proof = DRIFTING
+        else:
+            proof = ONE_ARRAY if ours == theirs else OUT_OF_STEP
+        line = fit_line(window.track(row, other), proof)
+        if not line or not line.sharp or abs(line.delay) > ACOUSTIC:
+            line = find_line(pair, len(pair.early) / self.rate / 2, ONE_FILE, proof)
+        if not line:
+            return None
+        return self._steady(row, line, window) + find_jumps(pair, line).starting_at(window.low)
 
-    def _steady(
-        self, row: int, match: _Match, far: float, coarse: Coarse, low: int, count: int
-    ) -> Clock:
-        """The offset and drift that undo a `match`, which was found `far` seconds away."""
-        delay = far + _between_talkers(match, coarse)
-        settled = row in self._settled
+    def _steady(self, row: int, line: Line, window: _Window) -> Clock:
+        """As much of a line's offset and drift as should be undone."""
+        clock, settled = line.clock, row in self._settled
+        low, count, drift = window.low, window.samples.shape[1], clock.drift
+        allowed = self.acoustic * self.rate * (_LATER if settled else 1)
         # The delay between separate clocks is nobody's array, so it goes with the first drift.
-        if abs(delay) > self.acoustic * (_LATER if settled else 1) or (match.drift and not settled):
-            return Clock(round(delay * self.rate - match.drift * (low + count / 2)), match.drift)
-        if abs(match.drift) < _SLIGHT:  # much of which is error, so it is averaged
-            slip = self._slip(row, match, coarse) if match.drift else 0.0
-            return Clock(slip * self.rate - match.drift / 2 * (low + count), match.drift / 2)
-        return Clock(-match.drift * low, match.drift)
+        if abs(clock.delay(count / 2)) > allowed or (drift and not settled):
+            return Clock(round(clock.starting_at(low).offset), drift)
+        if abs(drift) >= _SLIGHT:
+            return Clock(0.0, drift).starting_at(low)
+        if not drift:
+            return Clock()
+        # Much of so slight a drift is error, so it is averaged with what was known.
+        return Clock(self._slip(row, line.track) * self.rate, drift / 2).starting_at(low + count)
 
-    def _slip(self, row: int, match: _Match, coarse: Coarse) -> float:
-        """The errors in a drift add up. Holding a row to its first delays lets Models last."""
-        cross = match.cross.sum(1)
-        slip, likeness = delays.slip(cross, self._held.setdefault(row, cross), coarse.frequencies)
-        if likeness < _SAME_ROOM:
+    def _slip(self, row: int, track: Track) -> float:
+        """The seconds by which a row has left its first delays, as a drift's errors add up.
+
+        Holding it to them lets Models last.
+        """
+        cross = track.cross.sum(1)
+        held = self._held.setdefault(row, cross)
+        advances = np.exp(2j * np.pi * np.outer(_SLIPS, track.frequencies))
+        fits = (advances @ (cross * held.conj())).real
+        if fits.max() < _SAME_ROOM * (np.linalg.norm(cross) * np.linalg.norm(held) + TINY):
             self._held[row] = cross
-        return slip * (likeness >= _SAME_ROOM)
+            return 0.0
+        return float(_SLIPS[fits.argmax()])

@@ -10,7 +10,6 @@ from functools import cache
 import numpy as np
 
 from rankdef_cli.channels.alignment import Aligner, connected
-from rankdef_cli.channels.clock import Clock, Cut, Gaps, common_part, gaps_at_edges
 from rankdef_cli.channels.coarse import (
     BLOCK,
     Coarse,
@@ -29,6 +28,7 @@ from rankdef_cli.channels.copies import (
     joined,
     processed_mixes,
 )
+from rankdef_cli.channels.gaps import Gaps, common_part, gaps_at_edges
 from rankdef_cli.channels.groups import Grouper, Screen, clipped_share
 from rankdef_cli.channels.levels import ChannelMap, Gains, spreads_of, unscaled
 from rankdef_cli.channels.loopback import Echo, LoopbackFinder
@@ -41,6 +41,7 @@ from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.findings import ChannelFindings, named
 from rankdef_cli.parallel import Workers
+from rankdef_cli.sync.clock import Clock, Cut
 
 _CONTEXT = 8.0  # seconds from which a channel's noise is known, to judge a part that is cut off
 _DYING = 0.5  # seconds
@@ -113,7 +114,8 @@ class FrontEnd:
         ended = [row for row, one in enumerate(self._notes.placed) if (one.stop or new) < new]
         samples, recorded, links = self.aligner.read(cut, low, high)
         noises = [self.aligner.clip(*clip) for clip in clips]
-        lacking, dead = gaps_at_edges(samples, self._rate), [*{*dead_rows(samples), *ended}]
+        lacking = gaps_at_edges(samples, self._rate, self.aligner.farthest(low, high))
+        dead = [*{*dead_rows(samples), *ended}]
         for row, clock in self.aligner.clocks.items():
             if dropped := clock.gaps(low, high):
                 lacking[row] = lacking.get(row, []) + dropped

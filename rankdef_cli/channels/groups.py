@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from rankdef_cli.channels.alignment import Link, connected
-from rankdef_cli.channels.clock import Clock, Gaps, common_part
 from rankdef_cli.channels.coarse import (
     BLOCK,
     Coarse,
@@ -21,6 +20,7 @@ from rankdef_cli.channels.coarse import (
     may_be_speech,
 )
 from rankdef_cli.channels.copies import Copies
+from rankdef_cli.channels.gaps import Gaps, common_part
 from rankdef_cli.channels.knobs import turned
 from rankdef_cli.channels.levels import (
     ChannelMap,
@@ -34,6 +34,7 @@ from rankdef_cli.channels.notes import UNRELATED, Notes
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, covariance, power
 from rankdef_cli.dsp.smoothing import moving_mean
+from rankdef_cli.sync.clock import Clock
 
 _ALIKE_BELOW = 2000.0  # Hz, where microphones of one array are most alike
 _CLIPPED_SHARE = 0.005  # of the samples, at the channel's extremes

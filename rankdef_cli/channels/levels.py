@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rankdef_cli.channels.clock import silent_runs
 from rankdef_cli.channels.coarse import Coarse, in_range, lower_median, near_one
 from rankdef_cli.channels.copies import FAINT, Copies
+from rankdef_cli.channels.gaps import silent_runs
 from rankdef_cli.dsp import Array
 
 _POOR = 6.0  # dB of SNR below the others, at which a channel is not the reference

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from rankdef_cli.channels.clock import Clock
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.errors import Warn
 from rankdef_cli.findings import ChannelFindings, Findings, MissingSpeech, named
 from rankdef_cli.settings import Settings
+from rankdef_cli.sync.clock import Clock
 
 DEAD, UNRELATED = "dead", "unrelated to the other channels, and holds no speech"
 _TOLD = 6  # stretches of missing speech in the warning; the report has all

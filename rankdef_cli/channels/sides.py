@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rankdef_cli.channels.clock import Gaps
 from rankdef_cli.channels.coarse import BLOCK, SURE, SYLLABLE, Coarse, voice_in
+from rankdef_cli.channels.gaps import Gaps
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.smoothing import moving_mean, runs

@@ -3,10 +3,10 @@
 import copy
 from collections import deque
 
-from rankdef_cli.channels.clock import Piece, cut_pieces
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.io.spool import Spool
+from rankdef_cli.sync.clock import Piece, cut_pieces
 
 LARGE = 1e6  # bytes in a piece, from which it waits on disk: 16 channels at 48 kHz
 _FILE_BYTES = 32e6

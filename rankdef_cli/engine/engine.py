@@ -18,7 +18,6 @@ from typing import Protocol
 
 import numpy as np
 
-from rankdef_cli.channels.clock import cut_pieces
 from rankdef_cli.channels.corrupt import mend_corrupt
 from rankdef_cli.channels.notes import Notes
 from rankdef_cli.dsp import Array
@@ -40,6 +39,7 @@ from rankdef_cli.finish.finisher import Delivery, Finisher
 from rankdef_cli.io.audio.source import Source
 from rankdef_cli.model.predictor import turn_errors
 from rankdef_cli.parallel import Workers, one_blas_thread
+from rankdef_cli.sync.clock import cut_pieces
 
 Observer = Callable[[Block, Filtered], None]
 _Beamformed = tuple[Step, list[tuple[Array, Beams]]]  # with what each group's predictor left

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankdef_cli.channels.clock import cut_pieces, fill_gaps, frames_touching, silent_runs
 from rankdef_cli.channels.front_end import Prepared
+from rankdef_cli.channels.gaps import fill_gaps, frames_touching, silent_runs
 from rankdef_cli.channels.levels import ChannelMap
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import energy
@@ -18,6 +18,7 @@ from rankdef_cli.model.predictor import reach
 from rankdef_cli.model.window import Voices, Window
 from rankdef_cli.network.layers import Network
 from rankdef_cli.parallel import Workers
+from rankdef_cli.sync.clock import cut_pieces
 
 LONGEST, _SHORTEST = 33.0, 3.5  # seconds in a window
 _WINDOW_BYTES = 110e6  # of spectra, which sets the length between those

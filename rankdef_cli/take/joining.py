@@ -28,7 +28,7 @@ from rankdef_cli.io.audio.takes import (
     take_name,
 )
 from rankdef_cli.settings import Settings
-from rankdef_cli.take.excerpt import APART, MOST, Excerpt, converted, open_excerpt, seconds_late
+from rankdef_cli.take.excerpt import APART, MOST, Excerpt, converted, lag_between, open_excerpt
 
 _TOGETHER = 0.025  # seconds within which files are taken for one recorder's, and move as one
 _DAY = 86400
@@ -49,7 +49,9 @@ def open_take(take: Take, settings: Settings, warn: Warn) -> Iterator[Source]:
             first = _reference(parts, settings)
             lates, by_time = _lateness(parts, excerpts, first)
             seconds = [excerpt.seconds for excerpt in excerpts]
-            lost = [x for x in range(len(parts)) if x not in lates and excerpts[x].flat(MOST).any()]
+            lost = [
+                x for x in range(len(parts)) if x not in lates and excerpts[x].opening(MOST).any()
+            ]
             del excerpts
         yield within_limits(_joined(name, parts, first, lates, lost, by_time, seconds, warn))
 
@@ -78,16 +80,16 @@ def _lateness(
     while waiting:
         known = waiting.pop(0)
         for number in (x for x in range(len(parts)) if x not in lates):
-            if (late := seconds_late(excerpts[number], excerpts[known])) is not None:
-                late += lates[known]
+            if lag := lag_between(excerpts[number], excerpts[known]):
+                late = lag.late + lates[known]
                 lates[number] = next((x for x in lates.values() if abs(x - late) < _TOGETHER), late)
                 waiting.append(number)
         pairs = [(x, y) for x in range(len(parts)) if x not in lates for y in lates]
         for number, other in () if waiting else pairs:
             lengths = excerpts[number].seconds, excerpts[other].seconds
-            if (late := _late_by_time(parts[number], parts[other], *lengths)) is not None:
-                lates[number], waiting = lates[other] + late, [number]
-                by_time |= late != 0
+            if (timed := _late_by_time(parts[number], parts[other], *lengths)) is not None:
+                lates[number], waiting = lates[other] + timed, [number]
+                by_time |= timed != 0
                 break
     return lates, by_time
 

@@ -13,7 +13,6 @@ from scipy.signal import resample_poly
 from wavs import chunk, fmt, riff
 
 from rankdef_cli import RankdefError, enhance_file
-from rankdef_cli.dsp import matching
 from rankdef_cli.io.audio.order import warn_of_order
 from rankdef_cli.settings import Settings
 from rankdef_cli.take.joining import open_take
@@ -27,7 +26,8 @@ def two_tracks():
     """What was said, and a microphone each. The guest has the second turn."""
     host = 0.03 * (speaking(12, *TURNS[0]) + speaking(12, *TURNS[2], 2))
     guest = 0.03 * speaking(12, *TURNS[1], 1)
-    bleed = [0.15 * play(x, line(2), 30 + 90 * i)[:, 1] for i, x in enumerate((guest, host))]
+    # Each is broadside to the other's microphone, so the true delay between the tracks is 0.
+    bleed = [0.15 * play(x, line(2), way)[:, 1] for x, way in ((guest, 90), (host, 270))]
     hiss = 3e-4 * np.random.default_rng(0).standard_normal((2, len(host)))
     return host + guest, *(np.array([host, guest]) + bleed + hiss)
 
@@ -59,13 +59,15 @@ def test_a_guest_who_comes_late_or_leaves_early_is_no_fault(start, stop, rate):
         assert decibels(output[turn]) == pytest.approx(decibels(said[turn]), abs=2)
 
 
-def test_recorders_that_start_minutes_apart_are_found():
-    said = np.r_[buzz(200, rate=matching.RATE)]
-    noises = 0.3 * np.random.default_rng(0).standard_normal((2, len(said)))
-    first, second = (matching.flattened((said + x).astype("f4")) for x in noises)
-    assert matching.lag(second[150 * matching.RATE :], first) == -150 * matching.RATE
-    assert matching.lag(first, second[7 : 9 * matching.RATE]) == 7
-    assert matching.lag(first[: 90 * matching.RATE], second[100 * matching.RATE :]) is None
+@pytest.mark.parametrize(("start", "stop", "ppm"), [(150, 200, 0), (0.25, 9, 0), (60, 200, -1500)])
+def test_recorders_that_start_minutes_apart_are_found(start, stop, ppm):
+    said, rate = buzz(200, rate=8000), 8000
+    first, second = 0.03 * (said + 0.3 * np.random.default_rng(0).standard_normal((2, len(said))))
+    second = second[round(start * rate) : stop * rate]
+    sf.write("a.wav", first, rate)
+    sf.write("b.wav", resample_poly(second, 2000 + ppm // 500, 2000), rate)
+    within = 0.01 if ppm else 1e-3  # the engine takes out the rest, together with the drift
+    assert joined("a.wav", "b.wav")[1].placed[1].late == pytest.approx(-start, abs=within)
 
 
 def test_the_output_has_the_references_span_and_time_code_and_says_what_is_cut_off():
@@ -146,11 +148,12 @@ def test_the_command_takes_files_of_any_format_and_width():
 
 
 def test_a_microphone_each_is_lined_up_between_its_talkers():
-    host, guest = 0.03 * speaking(8, 0.5, 4), 0.03 * speaking(8, 4.2, 7.8, 1)
+    host, guest = 0.03 * speaking(10, 0.5, 6), 0.03 * speaking(10, 6.2, 9.8, 1)
     way, hiss = RATE // 200, 3e-4 * np.random.default_rng(0).standard_normal((2, len(host)))
     tracks = hiss + np.array([host, guest]) + 0.15 * np.roll([guest, host], way, 1)
-    first, second = (matching.flattened(resample_poly(x, matching.RATE, RATE)) for x in tracks)
-    assert matching.lag(first, second[matching.RATE :]) == pytest.approx(matching.RATE, abs=1)
+    sf.write("a.wav", tracks[0], RATE)
+    sf.write("b.wav", tracks[1, 3 * RATE :], RATE)
+    assert joined("a.wav", "b.wav")[1].placed[1].late == pytest.approx(-3, abs=3e-4)
 
 
 def test_a_corrupt_sample_hides_no_shared_sound_and_is_not_spread():

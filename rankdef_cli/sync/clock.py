@@ -1,4 +1,4 @@
-"""Read a channel by another's clock, and fill in the samples that it then lacks."""
+"""A channel's clock against another's, and its samples as that other would have taken them."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
@@ -8,17 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rankdef_cli.dsp import Array, delays
-from rankdef_cli.dsp.linalg import covariance, loaded
-from rankdef_cli.dsp.stft import Stft
+from rankdef_cli.dsp import Array
 
 _SPLINE = 32  # samples beyond a piece that its spline depends on
 
 Cut = Callable[[slice, int, int], Array]  # these rows' samples from low to high, 0 outside
-_LONGEST = 4.0  # seconds; a longer gap, or one of a third of the window, is a failing channel
-_SHORTEST = 0.002  # seconds
-
-Gaps = dict[int, list[tuple[int, int]]]  # the spans of a window's samples that a row lacks
 
 
 class Piece(Protocol):
@@ -55,7 +49,17 @@ class Clock:
         jumps = tuple(sorted(self.jumps + other.jumps))
         return Clock(self.offset + other.offset, self.drift + other.drift, jumps)
 
+    def starting_at(self, start: int) -> "Clock":
+        """The same clock, if what it counts as sample 0 is the sample `start` of both channels."""
+        jumps = tuple((at + start, size) for at, size in self.jumps)
+        return Clock(self.offset - self.drift * start, self.drift, jumps)
+
+    def delay(self, sample: float) -> float:
+        """The samples by which the channel is late at that sample of the output."""
+        return self.at(sample) - sample
+
     def at(self, sample: float) -> float:
+        """The channel's sample that belongs at that sample of the output."""
         jumped = sum(size for at, size in self.jumps if at <= sample)
         return sample + self.offset + self.drift * sample + jumped
 
@@ -65,6 +69,7 @@ class Clock:
         return [(start, stop) for start, stop in spans if start < stop]
 
     def read(self, cut: Cut, row: int, low: int, high: int) -> Array:
+        """The output's samples from `low` to `high` of one row, with zeros in its gaps."""
         edges = [low, *(at for at, _ in self.jumps if low < at < high), high]
         samples = np.concatenate([self._read(cut, row, *span) for span in pairwise(edges)])
         for start, stop in self.gaps(low, high):
@@ -75,64 +80,13 @@ class Clock:
         rows, start = slice(row, row + 1), round(self.at(low))
         if not self.drift or high == low:
             return np.asarray(cut(rows, start, start + high - low)[0])
+        from scipy.ndimage import affine_transform  # slow to import, and seldom needed
+
         first = start - _SPLINE
         raw = cut(rows, first, round(self.at(high - 1)) + 1 + _SPLINE)[0]
-        result = delays.resample(raw, self.at(low) - first, 1 + self.drift, high - low)
+        result = affine_transform(
+            raw, [1 + self.drift], self.at(low) - first, (high - low,), order=5, mode="nearest"
+        )
         # A spline rings on into digital silence, which must stay silent.
         nearest = (self.at(low) - first + (1 + self.drift) * np.arange(high - low)).astype(int)
         return np.asarray(result * ((raw[nearest] != 0) | (raw[nearest + 1] != 0)))
-
-
-def silent_runs(audible: Array, shortest: int) -> Array:
-    """The samples that lie in a run of at least `shortest` zeros."""
-    edges = np.flatnonzero(np.diff(np.r_[True, audible, True])).reshape(-1, 2)
-    silent = np.zeros(len(audible), bool)
-    for start, stop in edges[edges[:, 1] - edges[:, 0] >= shortest]:
-        silent[start:stop] = True
-    return silent
-
-
-def gaps_at_edges(samples: Array, rate: int) -> Gaps:
-    count = samples.shape[1]
-    most = min(round(_LONGEST * rate), count // 3)
-    gaps = np.zeros((2, len(samples)), int)
-    for gap, part in zip(gaps, (samples, samples[:, ::-1]), strict=True):
-        if most and not part[:, 0].all():
-            audible = part[:, :most] != 0
-            gap[:] = audible.argmax(1)
-            gap *= gap > audible.any(0).argmax() + _SHORTEST * rate
-    return {
-        row: [(0, first)] * bool(first) + [(count - last, count)] * bool(last)
-        for row, (first, last) in enumerate(gaps.T.tolist())
-        if first or last
-    }
-
-
-def common_part(lacking: Gaps, rows: list[int], count: int) -> Array:
-    """A mask of the samples that all these rows have."""
-    common = np.ones(count, bool)
-    for start, stop in (gap for row in rows for gap in lacking.get(row, ())):
-        common[start:stop] = False
-    return common
-
-
-def frames_touching(spans: list[tuple[int, int]], count: int, stft: Stft, origin: int) -> Array:
-    """A mask over `count` frames, for spans that count from the sample `origin`."""
-    starts, (lows, highs) = np.arange(count)[:, None] * stft.hop - origin, np.transpose(spans)
-    return np.asarray(((starts < highs) & (starts + stft.size > lows)).any(1))
-
-
-def fill_gaps(spectra: Array, stft: Stft, lacking: Gaps, start: int, origin: int) -> None:
-    """Put what the other channels predict where one lacks samples, as a beam needs them all.
-
-    The window's own frames begin at `start`, and its gaps count from the sample `origin`.
-    """
-    absent = np.zeros(spectra.shape[1:], bool)
-    for mic, gaps in lacking.items():
-        absent[start:, mic] = frames_touching(gaps, len(absent), stft, origin)[start:]
-    whole = ~absent.any(1)
-    matrices = loaded(np.stack([covariance(one[whole]) for one in spectra]), 1e-4)
-    for pattern in np.unique(absent[~whole & ~absent.all(1)], axis=0):
-        frames, known = np.flatnonzero((absent == pattern).all(1)), matrices[:, ~pattern]
-        weights = np.linalg.solve(known[..., ~pattern], known[..., pattern]).conj()
-        spectra[:, frames[:, None], pattern] = spectra[:, frames][..., ~pattern] @ weights

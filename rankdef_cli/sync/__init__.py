@@ -1,0 +1,1 @@
+"""The offset, drift and jumps between two recordings of one sound."""
