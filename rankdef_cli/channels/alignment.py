@@ -18,13 +18,13 @@ from rankdef_cli.sync.line import (
     DRIFTING,
     NEAR,
     ONE_ARRAY,
+    ONE_FILE,
     OUT_OF_STEP,
     Line,
     find_line,
     fit_line,
 )
 
-ONE_FILE = 1 / 3  # the share of their blocks that must agree, to move channels far apart
 _LATER = 2.5  # times the acoustic delay, once in step: another talker changes it by so much
 _SLIGHT = 2e-6  # a drift that does no harm within one window
 _SLIPS = np.arange(-50, 51) * 2e-6  # seconds by which such a drift may have moved a channel

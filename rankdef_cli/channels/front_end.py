@@ -111,7 +111,7 @@ class FrontEnd:
         Those before `new` have been put out already, so a file that ends there is not used.
         """
         self._notes.window(low, high, new)
-        ended = [row for row, one in enumerate(self._notes.placed) if (one.stop or new) < new]
+        ended = [row for row, one in enumerate(self._notes.placed) if one.stop < new]
         samples, recorded, links = self.aligner.read(cut, low, high)
         noises = [self.aligner.clip(*clip) for clip in clips]
         lacking = gaps_at_edges(samples, self._rate, self.aligner.farthest(low, high))

@@ -256,8 +256,9 @@ class Grouper:
     ) -> list[ChannelMap]:
         for gains in self._gains:
             gains.note_copies(copies)
-        maps = []
-        for group, gains in zip(groups, inherit(self._gains, groups), strict=True):
+        # What comes before the reference must not set the level for the rest.
+        maps, known = [], [] if self.notes.early else self._gains
+        for group, gains in zip(groups, inherit(known, groups), strict=True):
             fixed = [
                 row for one in (self.reference, gains.reference) for row in group if row == one
             ]

@@ -11,6 +11,7 @@ from rankdef_cli.settings import Settings
 from rankdef_cli.sync.clock import Clock
 
 DEAD, UNRELATED = "dead", "unrelated to the other channels, and holds no speech"
+_FILLED = 1.9  # seconds that a file may lack at a window's end, where the others stand in for it
 _TOLD = 6  # stretches of missing speech in the warning; the report has all
 
 
@@ -18,7 +19,8 @@ class Placed(Protocol):
     """Where a row's file lies in its take."""
 
     late: float  # seconds by which it has been moved already
-    stop: int | None
+    start: int
+    stop: int
 
     def covers(self, low: int, high: int) -> bool: ...
 
@@ -31,6 +33,7 @@ class Notes:
     findings: Findings
     warn: Warn
     placed: Sequence[Placed] = ()
+    early: bool = False  # this window ends before the reference's file starts
     _absent: set[int] = field(default_factory=set)  # rows whose files lack some of this window
     # A call's side is silent while the other speaks, so these wait until the recording has ended.
     _silent: dict[int, str] = field(default_factory=dict)
@@ -49,7 +52,15 @@ class Notes:
         """What follows is about these samples, which are put out from `new` on."""
         self._since = f" from {new / self.rate:.0f} s" if low and not self.settings.live else ""
         # A file that has ended has no fault.
-        self._absent = {row for row, one in enumerate(self.placed) if not one.covers(low, high)}
+        spare = min(round(_FILLED * self.rate), (high - low) // 3)
+        inner = low + spare, high - spare
+        self._absent = {row for row, one in enumerate(self.placed) if not one.covers(*inner)}
+        self.early = bool(self.placed) and high <= self.placed[self._reference].start
+
+    @property
+    def _reference(self) -> int:
+        """The row that was asked for, or else the first."""
+        return self.channels.index(self.settings.reference) if self.settings.reference else 0
 
     def silent(self, row: int, reason: str) -> None:
         if row not in self._absent:
@@ -107,7 +118,8 @@ class Notes:
     def groups(self, maps: list[ChannelMap]) -> None:
         """The main one comes first."""
         findings, settings, main = self.findings, self.settings, maps[0]
-        findings.reference = findings.reference or self.channels[main.rows[main.reference]]
+        if not self.early:
+            findings.reference = findings.reference or self.channels[main.rows[main.reference]]
         for one in maps:
             for row in sorted(set(one.rows) - self._returned):
                 if self.channels[row] in findings.left_out:
@@ -118,7 +130,7 @@ class Notes:
                 self._sides |= set(one.rows)
         if len(maps) > len(findings.groups) and len(maps) > 1:
             findings.groups = [self._numbers(one.rows) for one in maps]
-        if settings.reference and settings.reference not in self._numbers(main.rows):
+        if settings.reference and self._reference not in {*main.rows, *self._absent}:
             self.warn(
                 f"--reference {settings.reference} is a bad channel; "
                 f"using {self.channels[main.rows[main.reference]]}"
@@ -144,6 +156,8 @@ class Notes:
     def finish(self) -> None:
         findings, self._since = self.findings, ""
         self.tell_silent()
+        # A reference's file that comes after all the sound may be silent.
+        findings.reference = findings.reference or min(findings.used, default=None)
         for row, (first, count) in sorted(self._corrupt.items()):
             what = f"{count} corrupt samples, the first" if count > 1 else "a corrupt sample"
             self.warn(

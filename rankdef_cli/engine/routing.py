@@ -68,6 +68,7 @@ class Router:
         stft, mics, reference = plan.stft, range(len(plan.channels)), plan.settings.reference
         self._stft, self._whole, self._mixes_back = stft, stft.whole, plan.settings.mixed_back > 0
         self._mics = sorted(mics, key=lambda row: plan.rows[row] != reference)
+        self._placed = plan.placed
         self._routing = Routing([], {row: np.zeros(len(stft.frequencies)) for row in self._mics})
         self._offsets, self._heard = np.zeros((2, len(plan.rows), 1))
         self._played = np.zeros((len(stft.frequencies), 0), complex)
@@ -111,7 +112,7 @@ class Router:
                 passed.append(
                     rows[channels.reference if hearing[channels.reference] else hearing.argmax()]
                 )
-        if not self._routing.routes:
+        if not any(self._goes_on(route, first) for route in self._routing.routes):
             passed.append(self._mics[int(alive[self._mics].argmax())])
         parts = [(row, spectra[..., row]) for row in passed]
         references = [*passed, *(x.channels.source[0] for x in blocks)]
@@ -121,6 +122,11 @@ class Router:
         start = first * self._stft.hop - self._stft.history
         reference = (start, samples[references].sum(0, float)) if self._mixes_back else None
         return Stretch([step], reference=reference)
+
+    def _goes_on(self, route: Route, frame: int) -> bool:
+        """False once a take's files of all its rows have ended."""
+        stops = [self._placed[row].stop for row in route.channels.rows if self._placed]
+        return not stops or frame * self._stft.hop < max(stops)
 
     def _centred(self, samples: Array, alive: Array) -> Array:
         seconds, alive = (samples.shape[1] - self._stft.history) / self._stft.rate, alive[:, None]

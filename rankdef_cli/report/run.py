@@ -16,6 +16,7 @@ from rankdef_cli.report.levels import Levels
 from rankdef_cli.report.plot import Overview
 from rankdef_cli.report.psds import observing
 from rankdef_cli.settings import Settings
+from rankdef_cli.take.joining import timed_by_output
 from rankdef_cli.take.picture import warn_of_left_out
 
 
@@ -33,6 +34,7 @@ class Run:
         to_video: bool = False,
     ) -> None:
         """A `dump` of the PSDs waits in the files that it opens."""
+        settings = timed_by_output(settings, source)
         self.plan, self._warn = make_plan(source, settings, psds=bool(dump or plot)), warn
         warn_of_order(source, settings, warn)
         warn_of_left_out(source, warn, to_video=to_video)

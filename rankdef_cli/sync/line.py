@@ -13,9 +13,11 @@ from rankdef_cli.sync.fine import Pair, Track, gcc_phat
 
 ACOUSTIC = 0.01  # seconds of delay that are left alone, as sound takes as long over 3.4 m
 NEAR = 2.1  # seconds of delay within which any shared sound is taken to be the same sound
+ONE_FILE = 1 / 3  # the share of blocks that must agree, to move a file's channels further apart
+_SMEARS = 200e-6  # a drift that smears a block, unless its frames are cut along it
 FITS = 0.45  # the share of phases that a true delay fits; a false one reaches a third
 _IN_FRAMES = np.arange(-400, 401) * 4e-6  # the drifts that a track of frames is tried for
-_IN_BLOCKS = np.arange(-220, 221) * 1e-6  # and one of blocks, in which a larger one would smear
+_IN_BLOCKS = np.arange(-220, 221) * 1e-6  # and one of blocks
 _RECURS = 6.6  # standard deviations by which blocks that share sound add up better than chance
 _PARTS = 8  # of a channel, each of which is a block of the coarse track
 _FINE = 40  # seconds that the fine track spans at most
@@ -119,7 +121,7 @@ def _line_through(pair: Pair, peak: Peak, proof: Proof) -> Line | None:
     if frames.steps < 2:
         return None
     coherences = frames.coherences(_IN_FRAMES)
-    large = np.abs(_IN_FRAMES) > 0.9 * _IN_BLOCKS[-1]
+    large = np.abs(_IN_FRAMES) > _SMEARS
     if coherences[large].max() > ONE_ARRAY.factor * coherences[~large].max():
         drift = float(_IN_FRAMES[coherences.argmax()])
         guess += Clock(-drift * (time - start), drift)

@@ -227,7 +227,7 @@ def test_offsets_are_removed_and_the_first_channel_keeps_its_timing():
     assert sdr(clean, output) > sdr(clean, run(samples)[2]) - 1.5
 
 
-@pytest.mark.parametrize(("offset", "ppm"), [(0, 60), (-0.4, -200)])
+@pytest.mark.parametrize(("offset", "ppm"), [(0, 60), (-0.4, -200), (0, 350), (0.2, 1500)])
 def test_drift_is_followed_from_window_to_window(short_windows, offset, ppm):
     clean = speaking(16, 1, 15, source=buzz)
     samples = room((clean, 60))
@@ -281,6 +281,15 @@ def test_given_noise_is_brought_into_step_too():
     _, warnings, output = run(samples, lead_in=2.4)
     assert warnings == ""
     assert sdr(clean, output) > 7
+
+
+@pytest.mark.parametrize("apart", [2.2, -5])
+def test_channels_of_an_array_in_memory_that_lie_seconds_apart_are_not_added(apart):
+    clean = speaking(18, 5.5, 15.5)
+    samples = room((clean, 60))
+    moved = np.c_[samples[:, :2], late(samples[:, 2:], apart)]
+    apart_output, output = (enhance(x, RATE, config="fast") for x in (moved, samples))
+    assert sdr(clean, apart_output) > sdr(clean, output) - 3
 
 
 def test_speech_before_the_first_channel_starts_is_named():

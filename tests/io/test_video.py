@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import soundfile as sf
 from conftest import listing, needs_tools, shell
+from scenes import finish, speaking
 from scipy.signal import correlate
 from wavs import deliver
 
@@ -220,6 +221,17 @@ def test_a_recorder_is_lined_up_with_the_picture_wherever_that_is_named(names, r
     assert not warnings_of(names, "out.mov", reference=reference, max_reduction=0)
     before, after = play("x.mov")[0], play("out.mov")[0]
     assert after == pytest.approx(before, abs=1e-3)
+
+
+def test_a_recorders_speech_before_and_after_the_picture_is_kept_beside_all_of_it():
+    said = finish(speaking(7, 0.1, 6.9))
+    sf.write("r.wav", said, RATE)
+    sf.write("s.wav", said[3 * RATE : 3 * RATE + len(NOISE)], RATE)
+    shell(f"{FFMPEG} {BOTH} -c:a pcm_s16le x.mov")
+    assert not warnings_of(("x.mov", "r.wav"), "out.mov")
+    before, (picture, sound) = probe("x.mov")["streams"][0], probe("out.mov")["streams"]
+    assert (picture["nb_frames"], sound["duration_ts"]) == (before["nb_frames"], len(said))
+    assert float(picture["start_time"]) == pytest.approx(3, abs=2e-3)
 
 
 @pytest.mark.parametrize("camera", [NOISE[::-1], 0 * NOISE], ids=["other sound", "silent"])

@@ -1,24 +1,32 @@
-"""A recording's length and a recorder's notes, as they are at another sample rate."""
+"""A recording's length and a recorder's notes, as they are at another rate or start."""
 
 import re
 import struct
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rankdef_cli.io.audio.notes import BEXT_TIME, list_items, pack_chunk
 from rankdef_cli.io.audio.source import Source
 
-Scale = Callable[[int], int]  # takes a count of samples to the new rate
+Scale = Callable[[int], int]  # takes a count of samples to the output's
+
+
+class _Scales(NamedTuple):
+    length: Scale
+    position: Scale  # from the first sample
+    time: Scale  # of the first sample, since midnight
+
 
 # iXML's counts of samples. Those of 64 bits come as two tags.
 _COUNTS = ("FILE_SAMPLE_RATE", "TIMESTAMP_SAMPLE_RATE", "SYNC_POINT_EVENT_DURATION")
-_HALVES = (
+_TIMES = (
     ("TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_LO", "TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_HI"),
     ("BWF_TIME_REFERENCE_LOW", "BWF_TIME_REFERENCE_HIGH"),
-    ("SYNC_POINT_LOW", "SYNC_POINT_HIGH"),
 )
+_SYNC_POINT = ("SYNC_POINT_LOW", "SYNC_POINT_HIGH")
 _WORD = 1 << 32
 
 
@@ -31,7 +39,25 @@ def at_rate(source: Source, rate: int) -> Source:
         return (2 * samples * rate + source.rate) // (2 * source.rate)
 
     length = source.length and scale(source.length)
-    return replace(source, rate=rate, length=length, metadata=_Retimed(source.metadata, scale))
+    notes = _Retimed(source.metadata, _Scales(scale, scale, scale))
+    return replace(source, rate=rate, length=length, metadata=notes)
+
+
+def started_sooner(source: Source, lead: int) -> Source:
+    """With the time code, markers and chapters that it has after `lead` more samples."""
+    if not lead:
+        return source
+
+    def sooner(time: int) -> int:
+        return time and (time - lead) % (86400 * source.rate)  # a time of 0 is unset
+
+    scales = _Scales(lambda length: length, lambda position: position + lead, sooner)
+    late, described = lead / source.rate, source.description
+    chapters = tuple(
+        x._replace(start=x.start + late, stop=x.stop + late) for x in described.chapters
+    )
+    notes = _Retimed(source.metadata, scales)
+    return replace(source, metadata=notes, description=replace(described, chapters=chapters))
 
 
 @dataclass(frozen=True)
@@ -39,7 +65,7 @@ class _Retimed(Mapping[bytes, bytes]):
     """A view, since the notes on a pipe may come after its samples."""
 
     notes: Mapping[bytes, bytes]
-    scale: Scale
+    scale: _Scales
 
     def __getitem__(self, name: bytes) -> bytes:
         convert = {b"bext": _bext, b"iXML": _ixml, b"cue ": _cues, b"LIST": _regions}
@@ -52,29 +78,29 @@ class _Retimed(Mapping[bytes, bytes]):
         return len(self.notes)
 
 
-def _bext(body: bytes, scale: Scale) -> bytes:
-    moved = min(scale(*struct.unpack_from("<Q", body, BEXT_TIME)), _WORD**2 - 1)
+def _bext(body: bytes, scale: _Scales) -> bytes:
+    moved = min(scale.time(*struct.unpack_from("<Q", body, BEXT_TIME)), _WORD**2 - 1)
     return body[:BEXT_TIME] + struct.pack("<Q", moved) + body[BEXT_TIME + 8 :]
 
 
-def _cues(body: bytes, scale: Scale) -> bytes:
+def _cues(body: bytes, scale: _Scales) -> bytes:
     points = np.frombuffer(body, "<u4", offset=4).reshape(-1, 6).copy()
     for column in (1, 5):  # its place in the playing order, and in the samples
-        points[:, column] = [min(scale(x), _WORD - 1) for x in points[:, column].tolist()]
+        points[:, column] = [min(scale.position(x), _WORD - 1) for x in points[:, column].tolist()]
     return body[:4] + points.tobytes()
 
 
-def _regions(body: bytes, scale: Scale) -> bytes:
+def _regions(body: bytes, scale: _Scales) -> bytes:
     parts = [body[:4]]
     for name, item in list_items(body):
         if name == b"ltxt" and len(item) >= 8:
-            length = min(scale(int.from_bytes(item[4:8], "little")), _WORD - 1)
+            length = min(scale.length(int.from_bytes(item[4:8], "little")), _WORD - 1)
             item = item[:4] + struct.pack("<I", length) + item[8:]
         parts.append(pack_chunk(name, item))
     return b"".join(parts)
 
 
-def _ixml(body: bytes, scale: Scale) -> bytes:
+def _ixml(body: bytes, scale: _Scales) -> bytes:
     """Changed as text, because recorders write XML that a parser would refuse."""
     wide = "utf-16-be" if body[:1] in (b"\0", b"\xfe") else "utf-16-le"
     codec, end = (wide, len(body) // 2 * 2) if 0 in body[:4] else ("latin-1", len(body))
@@ -82,7 +108,7 @@ def _ixml(body: bytes, scale: Scale) -> bytes:
     return "".join(_tags(x, scale) for x in parts).encode(codec, "surrogatepass") + body[end:]
 
 
-def _tags(text: str, scale: Scale) -> str:
+def _tags(text: str, scale: _Scales) -> str:
     """Of text in which each tag stands once."""
 
     def pattern(tag: str) -> str:
@@ -91,9 +117,10 @@ def _tags(text: str, scale: Scale) -> str:
     def value(tag: str) -> int:
         return int(found[0]) if (found := re.search(pattern(tag), text)) else 0
 
-    moved = {tag: scale(value(tag)) for tag in _COUNTS}
-    for low, high in _HALVES:
-        moved[high], moved[low] = divmod(scale(value(high) * _WORD + value(low)), _WORD)
+    moved = {tag: scale.length(value(tag)) for tag in _COUNTS}
+    for low, high in (*_TIMES, _SYNC_POINT):
+        change = scale.position if (low, high) == _SYNC_POINT else scale.time
+        moved[high], moved[low] = divmod(change(value(high) * _WORD + value(low)), _WORD)
     for tag, count in moved.items():
         text = re.sub(pattern(tag), str(count), text)
     return text

@@ -76,10 +76,10 @@ class Placed:
     late: float  # seconds by which a sound came later in it, and by which it was moved
     start: int  # the first sample that it has
     found: bool  # by its sound or its time code, and not just taken to start with the rest
-    stop: int | None = None  # once it has been read to its end
+    stop: int
 
     def covers(self, low: int, high: int) -> bool:
-        return self.start <= low and (self.stop is None or high <= self.stop)
+        return self.start <= low and high <= self.stop
 
 
 @dataclass(frozen=True)
