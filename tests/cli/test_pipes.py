@@ -143,7 +143,8 @@ def test_a_signal_leaves_the_old_output(recording, number):
         ("out.wav", 99000, ["--dump-psd", "d.npz"]),
     ],
 )
-def test_a_full_disk_leaves_the_old_output(recording, name, limit, extra):
+def test_a_full_disk_leaves_the_old_output(recording, name, limit, extra, monkeypatch):
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # the limit would cut a .pyc file short
     Path(name).write_text(OLD)
     done = rankdef(
         "enhance",

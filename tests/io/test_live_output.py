@@ -93,7 +93,9 @@ def test_an_empty_pipe_or_a_bad_option_changes_nothing(options):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_full_disk_keeps_what_fitted(name):
+def test_a_full_disk_keeps_what_fitted(name, monkeypatch):
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # the limit would cut a .pyc file short
+
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20001, 20001))
 
