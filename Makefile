@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test quality lint benchmark pictures model voiceprints clean
+.PHONY: demo test quality lint benchmark pictures corpus scenes model voiceprints clean
 
 demo: .venv/.core
 	mkdir -p out
@@ -41,12 +41,17 @@ pictures: .venv/.test
 	$(BIN)/rankdef enhance sample_data/conversation.flac out/conversation.wav --plot docs/overview.png
 
 # docs/network.md has the arguments. The allocator's settings spare a step most of its page faults.
+TRAINING = MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 \
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m training
+
+corpus scenes: .venv/.train
+	$(TRAINING) $@ $(ARGS)
+
 model: .venv/.train
-	MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 MALLOC_ARENA_MAX=1 \
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m training --work out/training $(ARGS)
+	$(TRAINING) train $(ARGS)
 
 voiceprints: .venv/.train
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m training.voiceprints --work out/training $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m training.voiceprints $(ARGS)
 
 clean:
 	rm -rf .venv out dist

@@ -1,83 +1,136 @@
-"""The network in torch, and its loss. rankdef_cli/network/layers.py runs the same in numpy."""
+"""The network's layers.
+
+An encoder turns the cells of each step into a few bands. Blocks then follow each band through time
+with an LSTM, and let the bands hear each other. The last blocks run backwards in time, and `live`
+leaves them out. A decoder turns the bands back into cells.
+"""
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from rankdef_cli.network.features import BANDS, CLUES, FEATURES
-from rankdef_cli.network.layers import AHEAD, BEHIND, COARSE
+from training.cells import CELLS, FINE, STEP
+from training.features import FEATURES
 
-_HINTS, _LOCAL = 4, 24  # channels that the trunk gives each band, and that a band works with
-_POWER = 0.3  # to which amplitudes are raised in the loss
-_LOST = 2.0  # the weight of speech that is lost, against 1 for noise that is left
-_PHASE = 0.3  # the share of the loss that counts a cell's phase
+_PATCH, _BANDS = 4, 16  # cells that the encoder and the decoder take together, and bands between
+_MERGED = CELLS // _PATCH // _BANDS  # patches in a band
+_LOCAL, _WIDTH, _HIDDEN = 48, 96, 160  # channels of a patch, of a band, and of a block's gates
+_BEHIND, _AHEAD = 3, 3  # blocks
 
 
-def _normalised(x: Tensor) -> Tensor:
-    return x * torch.rsqrt(x.square().mean(-1, keepdim=True) + 1e-5)
+def _across_patches(channels: int) -> nn.Conv2d:
+    return nn.Conv2d(_LOCAL, channels, (1, 3), padding=(0, 1))
+
+
+class Encoder(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.entry = nn.Conv2d(
+            FEATURES, _LOCAL, (STEP, 2 * _PATCH), (STEP, _PATCH), (0, _PATCH // 2), bias=False
+        )
+        self.place = nn.Parameter(torch.zeros(_LOCAL, 1, CELLS // _PATCH))
+        self.local = _across_patches(_LOCAL)
+        self.down = nn.Conv2d(_LOCAL, _WIDTH, (1, _MERGED), (1, _MERGED), bias=False)
+        self.band = nn.Parameter(0.1 * torch.randn(_BANDS, _WIDTH))
+
+    def forward(self, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """Gives (steps, batch, bands, width), and the patches, (batch, local, steps, patches)."""
+        x = self.entry(seen)
+        x = (x + self.place.to(x.dtype)).relu()
+        x = x + self.local(x).relu()
+        return (self.down(x).permute(2, 0, 3, 1) + self.band.to(x.dtype)).contiguous(), x
+
+
+class Mixing(nn.Module):
+    """A gated layer for each band, whose gates hear the other bands."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.recall, self.norm = nn.Linear(_WIDTH, _WIDTH, bias=False), nn.LayerNorm(_WIDTH)
+        self.across = nn.Parameter(torch.eye(_BANDS) + 0.05 * torch.randn(_BANDS, _BANDS))
+        self.values, self.gates = nn.Linear(_WIDTH, _HIDDEN), nn.Linear(_WIDTH, _HIDDEN)
+        self.down = nn.Linear(_HIDDEN, _WIDTH, bias=False)
+
+    def forward(self, x: Tensor, remembered: Tensor) -> Tensor:
+        x = x + self.recall(remembered)
+        normal = self.norm(x).to(x.dtype)
+        return x + self.down(self.values(normal) * self.gates(self.across @ normal).relu())
 
 
 class Block(nn.Module):
-    """Each channel mixes a few steps, and a gated layer mixes the channels."""
-
-    def __init__(self, width: int, dilation: int, behind: int, ahead: int) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.dilation, self.padding = dilation, (0, 0, behind * dilation, ahead * dilation)
-        taps = 0.4 * torch.randn(behind + 1 + ahead, width)
-        taps[behind] += 0.6
-        self.taps = nn.Parameter(taps)
-        self.up, self.down = nn.Linear(width, 2 * width), nn.Linear(width, width, bias=False)
+        self.norm, self.lstm, self.mixing = nn.LayerNorm(_WIDTH), nn.LSTM(_WIDTH, _WIDTH), Mixing()
+        # The forget gates start with memories from one step to twenty.
+        forget = torch.linspace(-1, 3, _WIDTH)
+        self.lstm.bias_hh_l0.data[: 2 * _WIDTH] = torch.cat([-forget / 2, forget])
 
-    def forward(self, x: Tensor) -> Tensor:
-        padded, steps = functional.pad(_normalised(x), self.padding), x.shape[1]
-        mixed = sum(
-            tap * padded[:, number * self.dilation :][:, :steps]
-            for number, tap in enumerate(self.taps)
-        )
-        values, gates = self.up(mixed).chunk(2, -1)
-        return x + self.down(values * gates.relu())
+    def forward(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The bands, and the LSTM's next state, (2, batch, bands, width)."""
+        sequences = int(state.shape[1]) * _BANDS
+        first = state.reshape(2, 1, sequences, _WIDTH).to(x.dtype)
+        steps = self.norm(x).reshape(-1, sequences, _WIDTH)
+        remembered, last = self.lstm(steps, (first[0], first[1]))
+        x = self.mixing(x, remembered.reshape(-1, *state.shape[1:]))
+        return x, torch.cat(last).reshape(state.shape).detach().float()
+
+
+class Decoder(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.norm, self.up = nn.LayerNorm(_WIDTH), nn.Linear(_WIDTH, _MERGED * _LOCAL)
+        self.skip = nn.Conv2d(_LOCAL, _LOCAL, 1)
+        self.local = _across_patches(_LOCAL)
+        self.exit = _across_patches(2 * STEP * _PATCH)
+        self.exit.weight.data *= 0.2
+        self.presence = nn.Linear(_BANDS * _WIDTH, 2)
+
+    def forward(self, x: Tensor, skip: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The logits of the cells' masks and the fine cells' angles, (batch, frames, cells).
+
+        Then each step's logits of a voice and of music.
+        """
+        x, batch = self.norm(x).transpose(0, 1), len(skip)
+        y = self.up(x).reshape(batch, -1, CELLS // _PATCH, _LOCAL).permute(0, 3, 1, 2)
+        y = (y + self.skip(skip)).relu()
+        y = y + self.local(y).relu()
+        y = self.exit(y).reshape(batch, 2, STEP, _PATCH, -1, CELLS // _PATCH)
+        logits, angles = y.permute(1, 0, 4, 2, 5, 3).reshape(2, batch, -1, CELLS).float()
+        presence = self.presence(x.reshape(batch, -1, _BANDS * _WIDTH))
+        return logits, angles[..., :FINE], presence.float()
 
 
 class Network(nn.Module):
-    def __init__(self, width: int = 224) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.entry = nn.Linear(2 * BANDS + CLUES * BANDS // COARSE, width)
-        self.behind = nn.Sequential(*(Block(width, dilation, 3, 0) for dilation in BEHIND))
-        self.ahead = nn.Sequential(*(Block(width, dilation, 2, 2) for dilation in AHEAD))
-        self.causal_exit = nn.Linear(width, _HINTS * BANDS + 1)
-        self.exit = nn.Linear(width, _HINTS * BANDS + 1)
-        self.local = nn.Linear(3 * (FEATURES + _HINTS), _LOCAL, bias=False)
-        self.local_bias = nn.Parameter(torch.zeros(BANDS, _LOCAL))
-        self.middle = nn.Linear(_LOCAL, _LOCAL)
-        self.last = nn.Linear(_LOCAL, 2 + CLUES)
-        with torch.no_grad():
-            self.last.weight *= 0.2
-            self.entry.weight[:, 2 * BANDS :] = 0
+        self.encoder, self.decoder = Encoder(), Decoder()
+        self.behind = nn.ModuleList(Block() for _ in range(_BEHIND))
+        self.ahead = nn.ModuleList(Block() for _ in range(_AHEAD))
+        # Whether a step holds a voice, from the first block alone.
+        self.glance = nn.Sequential(
+            nn.Linear(_WIDTH, 8), nn.ReLU(), nn.Flatten(2), nn.Linear(8 * _BANDS, 1)
+        )
 
-    def forward(
-        self, bands: Tensor, cells: Tensor, causal: int, steps: slice
-    ) -> tuple[Tensor, Tensor]:
-        """The logits of each cell's mask, and of a voice, in some `steps`.
+    def start(self, batch: int, device: torch.device | str = "cpu") -> Tensor:
+        """The states of the blocks that look behind, before any sound."""
+        return torch.zeros(_BEHIND, 2, batch, _BANDS, _WIDTH, device=device)
 
-        The first `causal` examples do not look ahead.
+    def looking_ahead(self, x: Tensor) -> Tensor:
+        x, state = x.flip(0), self.start(int(x.shape[1]), x.device)[0]
+        for block in self.ahead:
+            x, _ = block(x, state)
+        return x.flip(0)
+
+    def forward(self, seen: Tensor, states: Tensor, live: int) -> tuple[Tensor, ...]:
+        """What the decoder gives, with the glance's logit after its two, and the next states.
+
+        The first `live` examples do not look ahead.
         """
-        clues = bands[:, -CLUES:].unflatten(-1, (-1, COARSE)).mean(-1)
-        x = self.behind(self.entry(torch.cat([*bands[:, :2].unbind(1), *clues.unbind(1)], -1)))
-        early, late = _normalised(x[:causal, steps]), _normalised(self.ahead(x[causal:])[:, steps])
-        out = torch.cat([self.causal_exit(early), self.exit(late)])
-        hints = out[..., 1:].unflatten(-1, (BANDS, _HINTS))
-        seen = torch.cat([bands[:, :, steps].permute(0, 2, 3, 1).to(hints.dtype), hints], -1)
-        seen = functional.pad(seen, (0, 0, 1, 1))
-        near = torch.cat([seen[:, :, :-2], seen[:, :, 1:-1], seen[:, :, 2:]], -1)
-        lines = self.last(self.middle((self.local(near) + self.local_bias).relu()).relu()).float()
-        slopes = (lines[..., 1:] * cells.permute(0, 2, 3, 1)).sum(-1)
-        return hints[..., 0] + lines[..., 0] + slopes, out[..., 0].float()
-
-
-def mask_loss(logits: Tensor, heard: Tensor, wanted: Tensor, cosines: Tensor) -> Tensor:
-    """Each example's squared error in compressed amplitude, with and without the phase."""
-    got = torch.exp(_POWER * (functional.logsigmoid(logits) + torch.log(heard + 1e-7)))
-    aim = (wanted + 1e-7) ** _POWER
-    error = got - aim
-    sizes = error.square() * torch.where(error < 0, _LOST, 1.0)
-    return (sizes + _PHASE * 2 * got * aim * (1 - cosines)).mean((1, 2))
+        x, skip = self.encoder(seen)
+        x, last = self.behind[0](x, states[0])
+        glance, lasts = self.glance(x).float().transpose(0, 1), [last]
+        for block, state in zip(self.behind[1:], states[1:], strict=True):
+            x, last = block(x, state)
+            lasts.append(last)
+        x = torch.cat([x[:, :live], self.looking_ahead(x[:, live:])], 1)
+        logits, angles, presence = self.decoder(x, skip)
+        return logits, angles, torch.cat([presence, glance], 2), torch.stack(lasts)

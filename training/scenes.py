@@ -1,9 +1,10 @@
 """Scenes with several microphones, stored as the postfilter sees them after rankdef's beams.
 
-A stored scene is (7, frames, bins): the amplitudes of the beam, of the four clues and of the
-wanted speech, and the cosine of the angle between the beam and that speech.
+A stored scene is (frames, columns). Its columns are the real and imaginary parts of the fine bins
+of the beam and of the wanted speech, and then the cells' amplitudes of those two and of the clues.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,17 +22,17 @@ from rankdef_cli.filters.postfilter import clues
 from rankdef_cli.io.audio.reading import array_source
 from rankdef_cli.io.text.config import load_settings
 from rankdef_cli.settings import Settings
-from training import noises
-from training.batches import compared
-from training.corpus import RATE, Corpus
-from training.rooms import Room, knots_for
-from training.shaping import coloured, decibels, log_uniform, rms, span, white
-from training.voices import voice
+from training.cells import CLUES, FINE, pooling
+from training.corpus import NARROW, RATE, Corpus
+from training.rooms import Room
+from training.shaping import coloured, decibels, log_uniform, rms, span, unit, white
 
-_LENGTH = 1 << 18  # samples
+_SECONDS = 16.384
+_LIVE, _WIDE = 4, 5  # one scene in so many goes through `live`, and is at 48 kHz
 _MICS = {2: 0.38, 3: 0.1, 4: 0.28, 6: 0.12, 8: 0.12}
 _STEADY = 4.0  # seconds for which a beam's response to a talker is taken not to change
 _LEAD_IN = 1.5  # seconds
+_FRAME_ENERGY = 400  # of a voice with an RMS of 1 at 48 kHz, as the mixtures have
 
 
 def _around(rng: Generator, centre: Array, distance: float) -> Array:
@@ -41,7 +42,7 @@ def _around(rng: Generator, centre: Array, distance: float) -> Array:
     )
 
 
-def _stage(rng: Generator) -> tuple[Room, list[Array]]:
+def _stage(rng: Generator, rate: int) -> tuple[Room, list[Array]]:
     """A room, and the talkers' seats. At times each seat has a microphone of its own."""
     size = np.array([log_uniform(rng, 3.5, 11), log_uniform(rng, 3, 8), rng.uniform(2.4, 4)])
     centre, count = size * rng.uniform(0.3, 0.6, 3), rng.choice(list(_MICS), p=list(_MICS.values()))
@@ -54,71 +55,81 @@ def _stage(rng: Generator) -> tuple[Room, list[Array]]:
     if count < 5 and rng.random() < 0.15:
         seats = [_around(rng, centre, rng.uniform(0.6, 1.2)) for _ in range(count)]
         mics = np.array([_around(rng, seat, rng.uniform(0.1, 0.3)) for seat in seats])
-    return Room(size, log_uniform(rng, 0.15, 0.9), np.clip(mics, 0.05, size - 0.05)), seats
+    t60 = log_uniform(rng, 0.15, 0.9) if rng.random() < 0.9 else rng.uniform(0.9, 1.5)
+    return Room(size, t60, np.clip(mics, 0.05, size - 0.05), rate), seats
+
+
+def _voice(rng: Generator, corpus: Corpus, rate: int) -> Array:
+    """One turn, dry, with an RMS of 1 unless it is nearly silent."""
+    length = round(0.256 * rate) * int(log_uniform(rng, 3, 30))
+    sound = corpus.speech.excerpt(rng, length, rate, 0.7 if rng.random() < 0.08 else 0.15)
+    edges = np.minimum(np.arange(length), np.arange(length)[::-1]) / (0.02 * rate)
+    return coloured(rng, sound * edges.clip(0, 1), 2, rate=rate) * min(rms(sound) / 0.3, 1)
 
 
 def _talk(
     rng: Generator, corpus: Corpus, room: Room, seats: list[Array], start: int, echo: float
 ) -> Array:
     """The sound at the microphones, then each talker's direct sound. (mics + talkers, samples)"""
-    mics, talker = len(room.mics), 0
-    out = np.zeros((mics + len(seats), _LENGTH), np.float32)
+    mics, talker, rate, whole = len(room.mics), 0, room.rate, round(_SECONDS * room.rate)
+    out = np.zeros((mics + len(seats), whole), np.float32)
     levels = decibels(rng.normal(0, 3.5, len(seats)))
     echoes = echo * rng.uniform(0.4, 1, len(seats))
     overlap, pace = rng.choice([0.1, 0.4, 1]) * (len(seats) > 1), rng.choice([0, 0.015, 0.03])
-    stride = _around(rng, np.zeros(3), 0.08) * [1, 1, 0] * (rng.random() < 0.1)
-    while start < _LENGTH - RATE:
-        length = 4096 * int(log_uniform(rng, 3, 30))
-        edges = np.minimum(np.arange(length), np.arange(length)[::-1]).clip(0, 300) / 300
-        dry = coloured(rng, voice(rng, corpus.speech, length) * edges, 2) * levels[talker]
-        knots = knots_for(length) if stride.any() else 1 + bool(pace) * (1 + length // RATE)
+    stride = _around(rng, np.zeros(3), 0.1) * [1, 1, 0] * (rng.random() < 0.15)
+    while start < whole - rate:
+        dry = _voice(rng, corpus, rate) * levels[talker]
+        seconds = len(dry) / rate
+        knots = 2 + int(4 * seconds) if stride.any() else 2 + int(seconds) if pace else 1
         path = seats[talker] + np.arange(knots)[:, None] * stride
         seats[talker], stride = room.inside(path[-1]), -stride
         image, direct = room.heard(rng, dry, path + rng.normal(0, pace, path.shape), echoes[talker])
-        out[:mics, start:][:, : len(direct)] += image[:, : _LENGTH - start]
-        out[mics + talker, start:][: len(direct)] += direct[: _LENGTH - start]
+        out[:mics, start:][:, : len(direct)] += image[:, : whole - start]
+        out[mics + talker, start:][: len(direct)] += direct[: whole - start]
         early = rng.random() < overlap
         start += int(
-            length * rng.uniform(0.2, 0.9) if early else length + rng.exponential(RATE / 2)
+            rate * (seconds * rng.uniform(0.2, 0.9) if early else seconds + rng.exponential(0.5))
         )
         talker = (talker + int(rng.integers(1, max(len(seats), 2)))) % len(seats)
     return out
 
 
 def _from_a_spot(rng: Generator, room: Room, sound: Array) -> Array:
-    image = room.heard(rng, sound, rng.random((1, 3)) * room.size, 1)[0][:, :_LENGTH]
-    return image / rms(image)
+    return unit(room.heard(rng, sound, rng.random((1, 3)) * room.size, 1)[0][:, : len(sound)])
 
 
 def _noise(rng: Generator, corpus: Corpus, room: Room) -> Array:
-    mics, sound = len(room.mics), noises.background(rng)(rng, corpus, _LENGTH)
-    total = room.diffuse(np.stack([np.roll(sound, mic * _LENGTH // mics) for mic in range(mics)]))
+    """A diffuse noise, up to three from spots in the room, and the microphones' own."""
+    mics, rate, length = len(room.mics), room.rate, round(_SECONDS * room.rate)
+    sound = coloured(rng, corpus.noise.excerpt(rng, length, rate, 0.2), 3, rate=rate)
+    total = room.diffuse(np.stack([np.roll(sound, rng.integers(length)) for _ in range(mics)]))
     total *= decibels(1 - log_uniform(rng, 1, 25))
     for _ in range(rng.choice(4, p=[0.25, 0.4, 0.25, 0.1])):
-        event = noises.event(rng) if rng.random() < 0.8 else noises.background(rng)
-        gate = span(rng, _LENGTH, 2) if rng.random() < 0.4 else 1
-        image = _from_a_spot(rng, room, event(rng, corpus, _LENGTH) * gate)
-        total += image * decibels(rng.uniform(-12, 0))
-    own = coloured(rng, white(rng, mics, _LENGTH), 2, rng.uniform(-4, 0))
-    total += own * rms(total) * decibels(rng.uniform(-40, -8))
-    return np.asarray(total / rms(total))
+        sounds = corpus.music if rng.random() < 0.15 else corpus.noise
+        event = coloured(rng, sounds.excerpt(rng, length, rate, 0.2), 3, rate=rate)
+        gate = span(rng, length) if rng.random() < 0.4 else 1
+        total += _from_a_spot(rng, room, event * gate) * decibels(rng.uniform(-12, 0))
+    own = coloured(rng, white(rng, mics, length), 2, rng.uniform(-4, 0), rate)
+    return unit(total + own * rms(total) * decibels(rng.uniform(-40, -8)))
 
 
-def _postfilter_inputs(sound: Array, settings: Settings) -> tuple[int, list[Array]] | None:
+def _postfilter_inputs(
+    sound: Array, stft: Stft, settings: Settings
+) -> tuple[int, list[Array]] | None:
     """The first frame that is filtered, and from there the beam and its clues, (bins, frames).
 
     None if too few are filtered by an array, or some in between are not.
     """
-    source, calls = array_source(sound.T, RATE), dict[int, list[Array]]()
+    source, calls = array_source(sound.T, stft.rate), dict[int, list[Array]]()
 
     def record(block: Block, found: Filtered) -> None:
         if len(block.channels.rows) > 1:
             powers = clues(block, found.estimates, found.noise_psd)
-            calls[block.first] = [found.estimates.beam, *powers]
+            calls[block.first] = [np.vstack([found.estimates.beam, block.treble]), *powers]
 
-    run(source, plan := make_plan(source, settings), lambda _: None, lambda _: None, [record])
+    run(source, make_plan(source, settings), lambda _: None, lambda _: None, [record])
     inputs = [np.hstack(x) for x in zip(*calls.values(), strict=True)]
-    whole = plan.stft.count(_LENGTH)
+    whole = stft.count(sound.shape[1])
     if not calls or min(calls) > whole / 5 or min(calls) + inputs[0].shape[1] < whole:
         return None
     return min(calls), inputs
@@ -143,39 +154,54 @@ def _wanted(beam: Array, directs: Array, stft: Stft) -> Array:
     return np.asarray(parts.sum(0))
 
 
-def make_scene(corpus: Corpus, folder: Path, number: int, config: str) -> None:
-    """Store it, unless too little of it goes through a beam."""
-    rng = np.random.default_rng([4, number])
-    settings = load_settings(config, postfilter="decision-directed", threads=1)
-    stft = Stft.design(RATE, settings.frame_ms, settings.overlap)
-    path = folder / f"{config}-{number}-{stft.hop}.npy"
-    if path.exists():
-        return
-    room, seats = _stage(rng)
-    mics, told = len(room.mics), rng.random() < 0.15
-    studio = rng.random() < 0.12
+def _recording(rng: Generator, corpus: Corpus, rate: int, *, told: bool) -> list[Array]:
+    """The microphones' sound, and each talker's direct sound. A `told` one has a lead-in."""
+    room, seats = _stage(rng, rate)
+    mics, studio = len(room.mics), rng.random() < 0.12
     echo = log_uniform(rng, 0.01, 0.6) if studio else 1
     snr = rng.uniform(20, 60) if studio else rng.triangular(-6, 7, 36)
-    start = round(RATE * (_LEAD_IN if told else rng.choice([0, rng.exponential(1)])))
-    sound, directs = np.split(_talk(rng, corpus, room, seats, min(start, 4 * RATE), echo), [mics])
+    start = round(rate * (_LEAD_IN if told else rng.choice([0, min(rng.exponential(1), 4)])))
+    sound, directs = np.split(_talk(rng, corpus, room, seats, start, echo), [mics])
     level = rms(sound)
     sound += _noise(rng, corpus, room) * level * decibels(-snr)
     if told and mics > 2 and rng.random() < 0.6:  # a voice that is given as noise
-        radio = np.concatenate([corpus.speech.played(rng, _LENGTH // 8, 0.1) for _ in range(8)])
+        radio = corpus.speech.excerpt(rng, sound.shape[1], rate, 0.1)
         sound += _from_a_spot(rng, room, radio) * level * decibels(rng.uniform(-10, 3))
-    sound *= decibels(rng.normal(0, 1, (mics, 1)))
-    if not (
-        found := _postfilter_inputs(sound, replace(settings, lead_in=_LEAD_IN if told else None))
-    ):
+    return [sound * decibels(rng.normal(0, 1, (mics, 1))), directs]
+
+
+def _store(path: Path, heard: Array, wanted: Array, powers: Sequence[Array]) -> None:
+    """Write amplitudes, (frames, columns), as `beams.Beams` reads them."""
+    bins = [part[:FINE].T for x in (heard, wanted) for part in (x.real, x.imag)]
+    whole = pooling(len(heard))
+    cells = [np.sqrt(x.T.clip(0) @ whole[: len(x)]) for x in (power(heard), power(wanted), *powers)]
+    scale = np.sqrt(_FRAME_ENERGY / power(wanted).sum(0).mean())
+    with path.with_suffix(".part").open("wb") as file:
+        np.save(file, (np.hstack(bins + cells) * scale).clip(-6e4, 6e4).astype(np.float16))
+    path.with_suffix(".part").replace(path)
+
+
+def make_scene(corpus: Corpus, folder: Path, number: int) -> None:
+    """Store its beam, unless too little of it goes through one, and at times its summed power."""
+    rng, config = np.random.default_rng([4, number]), "default" if number % _LIVE else "live"
+    told = rng.random() < 0.15
+    settings = load_settings(config, postfilter="decision-directed", threads=1)
+    stft = Stft.design(NARROW if number % _WIDE else RATE, settings.frame_ms, settings.overlap)
+    sound, directs = _recording(rng, corpus, stft.rate, told=told)
+    found = _postfilter_inputs(sound, stft, replace(settings, lead_in=_LEAD_IN if told else None))
+    if not found:
         return
     first, (beam, *powers) = found
-    padded = np.pad(directs, ((0, 0), (stft.history, 2 * stft.size)))
-    spectra = stft.analyse(padded)[:, first : first + beam.shape[1]].transpose(2, 0, 1)
-    wanted, cosines = compared(beam, _wanted(beam, spectra, stft))
-    sizes = np.array([np.abs(beam), *np.sqrt(np.clip(powers, 0, None)), wanted]) * (
-        0.6 / rms(wanted)
-    )
-    stored = np.concatenate([sizes.clip(0, 6e4), cosines[None]]).mT.astype(np.float16, order="C")
-    with path.with_suffix(".part").open("wb") as file:
-        np.save(file, stored)
-    path.with_suffix(".part").replace(path)
+
+    def spectra(sounds: Array) -> Array:
+        padded = np.pad(sounds, ((0, 0), (stft.history, 2 * stft.size)))
+        return stft.analyse(padded)[:, first : first + beam.shape[1]].transpose(2, 0, 1)
+
+    talkers = spectra(directs)
+    _store(folder / f"{config}-{number}.npy", beam, _wanted(beam, talkers, stft), powers)
+    if number % _LIVE == 1 and not told:
+        mics = spectra(sound)
+        wanted = np.stack([_wanted(mic, talkers, stft) for mic in mics])
+        phases = np.exp(1j * np.angle(mics[0]))
+        heard, wanted = (np.sqrt(power(x).sum(0)) * phases for x in (mics, wanted))
+        _store(folder / f"summed-{number}.npy", heard, wanted, [np.zeros(heard.shape)] * CLUES)

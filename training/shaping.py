@@ -1,10 +1,11 @@
-"""Random curves, colours and tails, which every kind of example is made with."""
+"""Random curves, colours and tails, with which sounds are synthesised."""
 
 import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
 from rankdef_cli.dsp import Array
+from rankdef_cli.dsp.stft import Stft
 from training.corpus import RATE
 
 
@@ -43,27 +44,29 @@ def wander(rng: Generator, length: int, hertz: float) -> Array:
 
 def colour(rng: Generator, frequencies: Array, spread: float, tilt: float = 0.0) -> Array:
     """Amplitudes that stray by about `spread` dB, and rise by `tilt` dB an octave."""
-    knots = np.geomspace(30, RATE / 2, rng.integers(4, 16))
+    knots = np.geomspace(30, RATE / 2, rng.integers(5, 20))
     levels = spread * white(rng, len(knots)) + tilt * np.log2(knots / 500)
     return decibels(np.interp(frequencies, knots, levels))
 
 
-def coloured(rng: Generator, sound: Array, spread: float, tilt: float = 0.0) -> Array:
+def coloured(
+    rng: Generator, sound: Array, spread: float, tilt: float = 0.0, rate: int = RATE
+) -> Array:
     length = sound.shape[-1]
-    shape = colour(rng, fft.rfftfreq(length, 1 / RATE), spread, tilt)
+    shape = colour(rng, fft.rfftfreq(length, 1 / rate), spread, tilt)
     return unit(fft.irfft(fft.rfft(sound) * shape, length))
 
 
-def tails(rng: Generator, noises: Array, t60: float) -> Array:
-    """Late reverberation of unit energy from white `noises`, (..., samples). Treble dies first."""
+def tails(rng: Generator, noises: Array, t60: float, rate: int = RATE) -> Array:
+    """Late reverberation from white `noises`, (..., samples), with a gain of 1 in the bass."""
     length = noises.shape[-1]
-    times = np.arange(length, dtype=np.float32) / RATE
-    share = 1 / (1 + (fft.rfftfreq(length, 1 / RATE) / rng.uniform(800, 4000)) ** 2)
+    times = np.arange(length, dtype=np.float32) / rate
+    share = 1 / (1 + (fft.rfftfreq(length, 1 / rate) / rng.uniform(800, 4000)) ** 2)
     bass = fft.irfft(fft.rfft(noises) * share.astype(np.float32), length)
     decay = decibels(-60 * times / t60)
-    tail = bass * decay + (noises - bass) * decay ** rng.uniform(1, 2)
-    tail *= np.minimum(times / rng.uniform(0.004, 0.03), 1) ** 2
-    return np.asarray(tail / np.sqrt(np.square(tail).sum(-1).mean()), np.float32)
+    rise = np.minimum(times / rng.uniform(0.004, 0.03), 1) ** 2
+    tail = (bass * decay + (noises - bass) * decay ** rng.uniform(1, 2)) * rise
+    return np.asarray(tail / np.linalg.norm(decay * rise) / rms(noises), np.float32)
 
 
 def convolved(sound: Array, response: Array) -> Array:
@@ -72,9 +75,20 @@ def convolved(sound: Array, response: Array) -> Array:
     return np.asarray(fft.irfft(fft.rfft(sound) * fft.rfft(response, length), length))
 
 
-def span(rng: Generator, length: int, shortest: float) -> Array:
-    """A gate that is open for one stretch, of at least `shortest` seconds."""
-    size = rng.integers(min(int(shortest * RATE), length - 1), length)
+def span(rng: Generator, length: int) -> Array:
+    """A gate that is open for one stretch."""
+    size = rng.integers(length // 8, length)
     first = int(rng.integers(-size // 4, length - 3 * size // 4))
     times = np.arange(-first, length - first, dtype=np.float32)
     return np.asarray(np.minimum(times, size - times).clip(0, 400) / 400, np.float32)
+
+
+def spectrum_of(sound: Array, stft: Stft) -> Array:
+    """Every frame that holds some of it, (bins, frames)."""
+    return stft.analyse(np.pad(sound, (stft.history, stft.size))[None])[..., 0]
+
+
+def sound_of(spectrum: Array, stft: Stft, length: int) -> Array:
+    """It undoes `spectrum_of`."""
+    sound, _ = stft.synthesise(spectrum, np.zeros(stft.history))
+    return sound[stft.history :][:length]

@@ -1,16 +1,19 @@
 """The command behind `make voiceprints`: train the network that tells voices apart.
 
-Each file is one voice, and at each other speed another. The network learns to name the voice from
+A voice of the corpus is another at each other speed. The network learns to name the voice from
 a second or two that has been through a room, a colouring and a Wiener gain, as our output has.
 """
 
+from collections import defaultdict
+from itertools import product
 from pathlib import Path
 
 import click
 import numpy as np
+import soxr
 import torch
 from numpy.random import Generator
-from scipy import fft, signal
+from scipy import signal
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -19,14 +22,21 @@ from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.network.features import grid_for
 from rankdef_cli.network.voiceprint import DILATIONS, HEARD, SIZE, WEIGHTS, shapes_of
-from training.corpus import RATE, Sounds, load_sounds
+from training.corpus import NARROW, RATE, Sounds, files_of
 from training.example import STORED_PRINT, example_shapes
-from training.mixtures import room_response
+from training.rooms import early, response
 from training.shaping import convolved, log_uniform
 
-_FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
-_STFT = Stft.design(RATE, 44, 0.75)
+_STFT = Stft.design(NARROW, 44, 0.75)
 _BANDS, _WIDTHS = HEARD.stop - HEARD.start, (160, 160, 256)
+# The sources that name their voices.
+_ONE_VOICE_EACH = {
+    "librispeech-dev",
+    "librispeech-train",
+    "librispeech-more",
+    "speechocean",
+    "emodb",
+}
 _SPEEDS = (86, 93, 100, 108, 116)  # percent
 _TAKES, _TAKE = (4, 18), 5 * RATE  # the fewest and most of a voice, each in its own room; samples
 _BATCH, _STEPS = 128, (24, 100)  # examples, and the shortest and longest
@@ -51,20 +61,22 @@ class Network(nn.Module):
         return self.exit((x @ (counts / counts.sum(1, keepdim=True))[..., None])[..., 0])
 
 
-def _voices(rng: Generator, speech: Sounds) -> list[Array]:
-    """Each one's log powers, (steps, bands)."""
-    grid, voices = grid_for(_STFT), []
-    for number, speed in np.ndindex(len(speech.spans), len(_SPEEDS)):
-        one, takes = Sounds(speech.samples, speech.spans[number, None]), []
-        for _ in range(np.clip(speech.spans[number, 1] // _TAKE, *_TAKES)):
-            dry = one.excerpt(rng, _TAKE * _SPEEDS[speed] // 100)
-            dry = signal.resample_poly(dry, 100, _SPEEDS[speed])[: fft.prev_fast_len(_TAKE)]
-            whole, early = room_response(rng, log_uniform(rng, 0.2, 0.9), rng.uniform(-6, 12))
-            heard = convolved(dry, early + rng.uniform(0, 0.6) * (whole - early))
-            powers = power(_STFT.analyse(heard[None].astype(np.float32))[..., 0]).T
-            logs = grid.pooled(powers[None, : len(powers) // grid.stride * grid.stride])[
-                0, :, HEARD
-            ]
+def _voices(rng: Generator, folder: Path) -> list[Array]:
+    """The log powers of each voice of one part of the corpus, (steps, bands)."""
+    grid, files, voices = grid_for(_STFT), defaultdict(list), []
+    for path in files_of(folder, "speech"):
+        if path.parent.name in _ONE_VOICE_EACH:
+            files[path.parent.name.partition("-")[0], path.name.partition("_")[0]].append(path)
+    for paths, speed in product(files.values(), _SPEEDS):
+        one, takes = Sounds.read(paths, "speech"), []
+        for _ in range(np.clip((one.sizes / one.rates).sum() * RATE // _TAKE, *_TAKES).astype(int)):
+            dry = one.excerpt(rng, _TAKE, RATE * 100 // speed)
+            whole = response(rng, log_uniform(rng, 0.2, 0.9), rng.uniform(-6, 12), RATE)
+            heard = convolved(dry, whole * np.maximum(early(RATE), rng.uniform(0, 0.6)))
+            heard = soxr.resample(heard.astype(np.float32), RATE, NARROW)
+            powers = power(_STFT.analyse(heard[None])[..., 0]).T
+            whole_steps = powers[None, : len(powers) // grid.stride * grid.stride]
+            logs = grid.pooled(whole_steps)[0, :, HEARD]
             levels = np.exp(logs).mean(1)
             takes.append(logs[signal.medfilt(levels, 15) > 0.003 * levels.mean()])
         voices.append(np.concatenate(takes).astype(np.float16))
@@ -125,19 +137,14 @@ def _fit(rng: Generator, voices: list[Array], held_out: list[Array], steps: int)
 
 
 @click.command()
-@click.option("--speech", type=_FOLDER, multiple=True, required=True, help="One voice a file.")
-@click.option("--work", type=click.Path(file_okay=False, path_type=Path), required=True)
+@click.option("--work", type=click.Path(file_okay=False, path_type=Path), default="out/training")
 @click.option("--steps", type=click.IntRange(10), default=8000, show_default=True)
-def main(speech: tuple[Path, ...], work: Path, steps: int) -> None:
+def main(work: Path, steps: int) -> None:
     """Train the voiceprint network, and replace the package's weights for it."""
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
     rng = np.random.default_rng(0)
-    try:
-        parts = load_sounds(speech, work / "corpus", speech=True)
-    except ValueError as error:
-        raise click.ClickException(str(error)) from error
-    voices, held_out = (_voices(rng, part) for part in parts)
+    voices, held_out = (_voices(rng, work / "corpus" / part) for part in ("train", "held"))
     network = _fit(rng, voices, held_out[len(_SPEEDS) // 2 :: len(_SPEEDS)], steps).half()
     np.savez(WEIGHTS, **{name: x.numpy() for name, x in network.state_dict().items()})
     shapes = torch.from_numpy(example_shapes())[None]

@@ -1,24 +1,27 @@
-"""One dry voice: the corpus's speech, or a whisper or a song that is made from it."""
+"""Whispers and song, which are scarce in public, made from speech."""
 
 import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
 from rankdef_cli.dsp import Array
-from training.corpus import RATE, STFT, Sounds, filtered, spectrum_of
-from training.shaping import decibels, log_uniform, rms, unit, wander, white
+from rankdef_cli.dsp.stft import Stft
+from training.corpus import RATE
+from training.shaping import decibels, log_uniform, sound_of, spectrum_of, unit, wander, white
+
+STFT = Stft.design(RATE, 32, 0.75)
 
 
 def _envelopes(speech: Array) -> Array:
     """The vocal tract's amplitudes without the pitch, (bins, frames)."""
-    sizes = np.abs(spectrum_of(speech))
-    cepstra = fft.irfft(np.log(sizes + 0.02 * sizes.mean(0) + 1e-9), axis=0)
-    cepstra[30:-29] = 0
+    sizes = np.abs(spectrum_of(speech, STFT))
+    cepstra = fft.irfft(np.log(sizes + 0.01 * sizes.mean(0) + 1e-9), axis=0)
+    cepstra[90:-89] = 0
     return np.asarray(np.exp(fft.rfft(cepstra, axis=0).real))
 
 
 def _spoken(source: Array, envelopes: Array) -> Array:
-    return unit(filtered(spectrum_of(source), envelopes, len(source)))
+    return unit(sound_of(spectrum_of(source, STFT) * envelopes, STFT, len(source)))
 
 
 def whisper(rng: Generator, speech: Array) -> Array:
@@ -30,7 +33,7 @@ def song(rng: Generator, speech: Array) -> Array:
     """Notes on the vowels of `speech`, some held for seconds, with jitter and vibrato."""
     length, envelopes = len(speech), _envelopes(speech)
     vowels = np.argsort(envelopes[8:64].sum(0))[-envelopes.shape[1] // 4 :]
-    mean, key = log_uniform(rng, 0.4, 5), log_uniform(rng, 90, 450)
+    mean, key = log_uniform(rng, 0.4, 5), log_uniform(rng, 90, 600)
     notes = np.cumsum(rng.random(envelopes.shape[1]) < 1 / (mean * STFT.frame_rate))
     count = notes[-1] + 1
     sung = np.r_[True, rng.random(count - 1) < 0.75][rng.permutation(count)]
@@ -45,13 +48,3 @@ def song(rng: Generator, speech: Array) -> Array:
     pulses = np.sin((2 * harmonics + 1) * half) / np.sin(half) - 1  # a sum of equal cosines
     source = unit(pulses) + log_uniform(rng, 0.01, 0.2) * white(rng, length)
     return unit(_spoken(source, shapes) * decibels(rng.uniform(0, 2) * wander(rng, length, 3)))
-
-
-def voice(rng: Generator, speech: Sounds, length: int) -> Array:
-    """With an RMS of 1, unless the excerpt is nearly silent."""
-    sound, kind = speech.played(rng, length, 0.16), rng.random()
-    if rms(sound) < 0.1:
-        return sound
-    if kind < 0.04:
-        return whisper(rng, sound)
-    return song(rng, sound) if kind < 0.08 else unit(sound)
