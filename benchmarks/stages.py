@@ -11,7 +11,7 @@ from rankdef_cli.engine.windows import analysed
 from rankdef_cli.filters.postfilter import WienerGain
 from rankdef_cli.model.fit import fit_model
 from rankdef_cli.model.search import Search
-from rankdef_cli.network.network import Network
+from rankdef_cli.network.layers import Network
 
 # None of these calls another.
 STAGES = {

@@ -1,6 +1,7 @@
 """The commands behind `make corpus`, `make scenes` and `make model`."""
 
 import multiprocessing
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -10,11 +11,12 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from rankdef_cli.dsp import Array
 from training.beams import Beams
 from training.corpus import Corpus, Sounds, files_of
 from training.export import export
 from training.fit import SCENES, Examples, fit
-from training.judge import judge, masked
+from training.judge import judge, through_export, through_package
 from training.mixtures import Mixer
 from training.model import Network
 from training.prepare import prepare
@@ -23,7 +25,7 @@ from training.sources import recordings, sources
 from training.synthesis import synthesise
 from training.trainer import Trainer
 
-_WEIGHTS = Path(__file__).with_name("weights.pt")  # the package's, for torch to go on from
+_WEIGHTS = Path(__file__).with_name("weights.pt")  # the best so far
 
 
 @click.group()
@@ -83,8 +85,10 @@ def scenes(work: Path, count: int, jobs: int) -> None:
 @main.command()
 @click.option("--minutes", type=click.FloatRange(0, min_open=True), required=True)
 @click.option("--run", default="run", show_default=True, help="The name of its checkpoint.")
-@click.option("--anew", is_flag=True, help="Start from random weights, not from the package's.")
-@click.option("--rate", type=float, default=5e-4, show_default=True, help="The peak learning rate.")
+@click.option("--anew", is_flag=True, help="Start from random weights, not from the best so far.")
+@click.option(
+    "--rate", type=float, default=5e-4, show_default=True, help="Its peak; --anew wants 4e-3."
+)
 @click.option("--batch", type=click.IntRange(4), help="Examples in a step: 128 on CUDA, or else 6.")
 @click.option("--threads", type=click.IntRange(1), default=1, show_default=True)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
@@ -120,24 +124,33 @@ def train(
     fit(trainer, Examples(mixer, beams, size), checkpoint, minutes)
 
 
-@main.command(name="export")
+@main.command()
 @click.option("--run", default="run", show_default=True, help="The name of its checkpoint.")
 @click.pass_obj
-def export_run(work: Path, run: str) -> None:
-    """Replace the package's weights with a run's."""
-    network = Network()
-    network.load_state_dict(torch.load(work / f"{run}.pt", "cpu")["average"])
-    torch.save(network.half().state_dict(), _WEIGHTS)
-    export(network.float())
+def keep(work: Path, run: str) -> None:
+    """Replace weights.pt with a run's weights, from which new runs then start."""
+    weights = torch.load(work / f"{run}.pt", "cpu")["average"]
+    torch.save({name: weight.half() for name, weight in weights.items()}, _WEIGHTS)
 
 
 @main.command(name="judge")
+@click.option("--run", help="The name of a checkpoint, in place of weights.pt.")
 @click.pass_obj
-def judge_package(work: Path) -> None:
-    """Score the package's network on the held-out voices and noises."""
+def judge_run(work: Path, run: str | None) -> None:
+    """Export a network, and score it beside the package's on the held-out voices and noises."""
+    network, folder = Network(), work / "exported"
+    weights = torch.load(work / f"{run}.pt", "cpu")["average"] if run else torch.load(_WEIGHTS)
+    network.load_state_dict(weights)
+    export(network, folder)
     held_out = Corpus.read(work / "corpus/held")
-    for name, causal in (("looking ahead", False), ("causal", True)):
-        scores = judge(partial(masked, causal=causal), held_out).items()
+    systems: dict[str, Callable[[Array], Array]] = {
+        "input": np.asarray,
+        "the package's": through_package,
+        "this one": partial(through_export, folder),
+        "this one, live": partial(through_export, folder, causal=True),
+    }
+    for name, system in systems.items():
+        scores = judge(system, held_out).items()
         click.echo(f"{name:15}" + "; ".join(f"{key} {x[0]:.2f} / {x[1]:.3f}" for key, x in scores))
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from rankdef_cli.network.network import native_stft
 from training.corpus import RATE
+from training.streaming import native_stft
 
 STFT = native_stft(RATE)
 FRAMES = 576  # in an example

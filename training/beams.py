@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from rankdef_cli.network.cells import CELLS, CENTRES, FINE, SPACING
 from training.batch import FRAMES, PHASED, Batch
+from training.cells import CELLS, CENTRES, FINE, SPACING
 from training.chance import Chance
 
 

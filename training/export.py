@@ -1,19 +1,18 @@
-"""Write the network into the package, in the four parts that `rankdef_cli.network` runs."""
+"""Write the network for onnxruntime, in the four parts that `streaming.Listener` runs."""
 
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rankdef_cli.network.cells import CELLS, CLUES, FINE, pooling, spreading
-from rankdef_cli.network.network import Network as Exported
-from rankdef_cli.network.network import native_stft
-from rankdef_cli.network.runtime import FOLDER
+from training.cells import CELLS, CLUES, FINE, pooling, spreading
 from training.corpus import RATE
 from training.features import Past, features
 from training.model import Network
+from training.streaming import Listener, native_stft
 
 
 class _Part(nn.Module):
@@ -25,10 +24,11 @@ class _Part(nn.Module):
         return self._work(*inputs)
 
 
-def export(network: Network) -> None:
+def export(network: Network, folder: Path) -> None:
     """Write the parts, and check that they give the masks that torch gives."""
+    folder.mkdir(parents=True, exist_ok=True)
     with warnings.catch_warnings(action="ignore"):  # the tracer warns of every fixed size
-        _write_parts(network)
+        _write_parts(network, folder)
     stft, times = native_stft(RATE), np.arange(RATE) / RATE
     buzz = np.sin(9 * times).clip(0) * (150 * times % 1)
     sound = buzz + 0.05 * np.random.default_rng(0).standard_normal(RATE)
@@ -39,13 +39,13 @@ def export(network: Network) -> None:
     with torch.no_grad():
         logits = network(seen.expand(2, -1, -1, -1), network.start(2), 1)[0]
     live, whole = (logits.sigmoid().numpy() @ spreading(len(spectrum))).mT
-    listener = Exported(stft, causal=True)
+    listener = Listener(folder, stft, causal=True)
     in_blocks = np.hstack([listener(block).mask for block in np.hsplit(spectrum, 10)])
     np.testing.assert_allclose(in_blocks, live, atol=1e-3)
-    np.testing.assert_allclose(Exported(stft)(spectrum).mask, whole, atol=1e-3)
+    np.testing.assert_allclose(Listener(folder, stft)(spectrum).mask, whole, atol=1e-3)
 
 
-def _write_parts(network: Network) -> None:
+def _write_parts(network: Network, folder: Path) -> None:
     """`front` and `behind` remember the past, `ahead` looks ahead, and `back` gives the answer."""
 
     def front(powers: Tensor, bins: Tensor, clues: Tensor, *past: Tensor) -> Sequence[Tensor]:
@@ -70,7 +70,7 @@ def _write_parts(network: Network) -> None:
         torch.onnx.export(
             _Part(network, work).eval(),
             (*(example for example, _ in inputs.values()), *past),
-            FOLDER / f"{name}.onnx",
+            folder / f"{name}.onnx",
             input_names=[*inputs, *(f"past{number}" for number in range(len(past)))],
             dynamic_axes={key: {axis: f"{key}_time"} for key, (_, axis) in inputs.items()},
             opset_version=17,

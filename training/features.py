@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from rankdef_cli.network.cells import CELLS, CLUES, FINE, STEP
+from training.cells import CELLS, CLUES, FINE, STEP
 
 FEATURES = 8 + CLUES
 _PEAK, _FLOOR = 128, 64  # steps over which the highest level and each cell's lowest are taken

@@ -1,6 +1,7 @@
 """Scores on fixed mixtures of the held-out voices and noises, by which trainings are compared."""
 
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 import soxr
@@ -9,23 +10,32 @@ from pystoi import stoi
 from scipy import signal
 
 from rankdef_cli.dsp import Array
-from rankdef_cli.network.network import Network, native_stft
+from rankdef_cli.dsp.linalg import power
+from rankdef_cli.network.layers import Network
 from training.corpus import NARROW, RATE, Corpus
 from training.rooms import early, response
 from training.shaping import decibels, sound_of, spectrum_of, unit
+from training.streaming import Listener, native_stft
 
 _PAIRS, _LENGTH = 50, 6 * RATE
 # The SNRs in dB, and whether there is a room.
 _SETS = {"dry": ((0, 20), False), "loud noise": ((-5, 5), False), "room": ((5, 25), True)}
+_STFT = native_stft(NARROW)
 
 
-def masked(sound: Array, *, causal: bool) -> Array:
-    """A sound at 16 kHz after the network alone, with no predictor and no floor."""
-    stft = native_stft(NARROW)
-    spectrum = spectrum_of(sound, stft)
-    answer = Network(stft, causal=causal)(spectrum)
+def through_package(sound: Array) -> Array:
+    """The sound after the bare mask of the network that the package runs."""
+    spectrum = spectrum_of(sound, _STFT)
+    mask, _ = Network(_STFT)(power(spectrum))
+    return sound_of(spectrum * mask, _STFT, len(sound))
+
+
+def through_export(folder: Path, sound: Array, *, causal: bool = False) -> Array:
+    """The sound after the bare mask and the angles of an exported network."""
+    spectrum = spectrum_of(sound, _STFT)
+    answer = Listener(folder, _STFT, causal=causal)(spectrum)
     spectrum[: len(answer.angles)] *= np.exp(1j * answer.angles)
-    return sound_of(spectrum * answer.mask, stft, len(sound))
+    return sound_of(spectrum * answer.mask, _STFT, len(sound))
 
 
 def _pairs(corpus: Corpus, snrs: tuple[int, int], *, room: bool) -> Iterator[Array]:

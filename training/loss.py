@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from rankdef_cli.network.cells import FINE, STEP
 from training.batch import Batch
+from training.cells import FINE, STEP
 
 _POWER = 0.3  # to which amplitudes are raised
 _QUIET = 1e-7  # the power under which a cell hardly counts

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.fft import irfft, rfft, rfftfreq
 from torch.nn import functional
 
-from rankdef_cli.network.cells import CELLS, CLUES, FINE, pooling
 from training.batch import FRAMES, PHASED, STFT, Batch
+from training.cells import CELLS, CLUES, FINE, pooling
 from training.chance import Chance, decibels, unit
 from training.corpus import NARROW, RATE, UNIT, Corpus, Sounds
 from training.rooms import early, response

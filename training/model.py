@@ -8,7 +8,7 @@ leaves them out. A decoder turns the bands back into cells.
 import torch
 from torch import Tensor, nn
 
-from rankdef_cli.network.cells import CELLS, FINE, STEP
+from training.cells import CELLS, FINE, STEP
 from training.features import FEATURES
 
 _PATCH, _BANDS = 4, 16  # cells that the encoder and the decoder take together, and bands between

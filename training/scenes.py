@@ -21,8 +21,8 @@ from rankdef_cli.filters.block import Block, Filtered
 from rankdef_cli.filters.postfilter import clues
 from rankdef_cli.io.audio.reading import array_source
 from rankdef_cli.io.text.config import load_settings
-from rankdef_cli.network.cells import CLUES, FINE, pooling
 from rankdef_cli.settings import Settings
+from training.cells import CLUES, FINE, pooling
 from training.corpus import NARROW, RATE, Corpus
 from training.rooms import Room
 from training.shaping import coloured, decibels, log_uniform, rms, span, unit, white

@@ -20,7 +20,7 @@ from torch.nn import functional
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.network.bands import grid_for
+from rankdef_cli.network.features import grid_for
 from rankdef_cli.network.voiceprint import DILATIONS, HEARD, SIZE, WEIGHTS, shapes_of
 from training.corpus import NARROW, RATE, Sounds, files_of
 from training.example import STORED_PRINT, example_shapes
@@ -74,7 +74,9 @@ def _voices(rng: Generator, folder: Path) -> list[Array]:
             whole = response(rng, log_uniform(rng, 0.2, 0.9), rng.uniform(-6, 12), RATE)
             heard = convolved(dry, whole * np.maximum(early(RATE), rng.uniform(0, 0.6)))
             heard = soxr.resample(heard.astype(np.float32), RATE, NARROW)
-            logs = grid.pooled(power(_STFT.analyse(heard[None])[..., 0]).T)[:, HEARD]
+            powers = power(_STFT.analyse(heard[None])[..., 0]).T
+            whole_steps = powers[None, : len(powers) // grid.stride * grid.stride]
+            logs = grid.pooled(whole_steps)[0, :, HEARD]
             levels = np.exp(logs).mean(1)
             takes.append(logs[signal.medfilt(levels, 15) > 0.003 * levels.mean()])
         voices.append(np.concatenate(takes).astype(np.float16))

@@ -8,7 +8,8 @@ import numpy as np
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import TINY, power
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.network.network import Network, native_stft
+from rankdef_cli.network.features import STEP, TOP
+from rankdef_cli.network.layers import Network
 from rankdef_cli.parallel import Workers
 
 _FRAME_MS = 32
@@ -21,7 +22,6 @@ _UNLIKE = (
 )  # dB of swing below which no channel is unlike the rest, and above which all are
 _LEVEL_RANGE = 1e4  # how far a level may lie from 1 before single precision is at risk
 _LIKELY, SURE = 0.8, 0.95  # probabilities of a voice; music can reach the first
-_HEARD = 8000  # Hz, above which nothing says more of a voice
 _OPENING = 5  # seconds that are heard first, since they mostly settle it
 SYLLABLE = 4  # coarse frames
 
@@ -118,11 +118,12 @@ def lower_median(values: Array) -> Array:
 
 def voice_in(samples: Array, rate: int) -> Array:
     """The probability of a voice in each coarse frame of one channel."""
-    coarse, stft = coarse_stft(rate), replace(native_stft(rate), top=_HEARD)
-    padded = np.pad(near_one(samples)[0], stft.size // 2)
+    coarse, size = coarse_stft(rate), Stft.design(rate, 2000 * STEP, 0.5).size
+    stft = Stft(rate, size, size // 2, TOP + 1)
+    padded = np.pad(near_one(samples)[0], stft.hop)
     if not (count := coarse.count(len(samples))):
         return np.zeros(0)
-    voice = Network(stft).voice(stft.analyse(padded[None])[..., 0])
+    voice = Network(stft).voice(power(stft.analyse(padded[None])[..., 0]))
     centres = (np.arange(count) + 0.5) * coarse.hop / stft.hop
     return np.asarray(np.interp(centres, np.arange(len(voice)), voice))
 

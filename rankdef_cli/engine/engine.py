@@ -113,19 +113,18 @@ class Engine:
 
     def _enhance(self, beamformed: _Beamformed) -> Array:
         """Its other half. The groups add up."""
-        (step, groups), results, outputs = beamformed, [], []
+        (step, groups), results = beamformed, []
         for group, block in enumerate(step.blocks):
             error, (weights, estimates, noise_psd) = groups[group]
             # One gain for each cell takes out what is left beside the speech.
-            gain, output = self._postfilters[group](block, estimates, noise_psd)
+            gain = self._postfilters[group](block, estimates, noise_psd)
             if block.muted is not None:
-                gain, output = gain * ~block.muted, output * ~block.muted
-            filtered = Filtered(error, weights, estimates, noise_psd, gain, output[: len(gain)])
+                gain = gain * ~block.muted
+            filtered = Filtered(error, weights, estimates, noise_psd, gain, estimates.beam * gain)
             for listener in self._listeners:
                 listener(block, filtered)
             results.append(filtered)
-            outputs.append(output)
-        spectrum, scale = step.summed(outputs)
+        spectrum, scale = step.summed([filtered.output for filtered in results])
         for observer in self._observers if results else ():
             observer(step.blocks[0], replace(results[0], output=spectrum))
         return self._synthesised(spectrum, scale)
@@ -238,7 +237,7 @@ class Engine:
         self._postfilters.clear()
         for block in step.blocks:
             block.beamformer.reset()
-        references = [block.widened(block.reference).astype(complex) for block in step.blocks]
+        references = [block.reference.astype(complex) for block in step.blocks]
         return step.first, self._synthesised(*step.summed(references))
 
 

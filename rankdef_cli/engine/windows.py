@@ -16,7 +16,7 @@ from rankdef_cli.engine.noise import GivenNoise
 from rankdef_cli.engine.plan import Plan
 from rankdef_cli.model.predictor import reach
 from rankdef_cli.model.window import Voices, Window
-from rankdef_cli.network.network import Network
+from rankdef_cli.network.layers import Network
 from rankdef_cli.parallel import Workers
 from rankdef_cli.sync.clock import cut_pieces
 
@@ -157,9 +157,7 @@ def _window(
 
 def _voices_in(spectra: Array, stft: Stft, workers: Workers) -> Voices | None:
     powers = workers.split(lambda band: energy(spectra[band]), len(spectra), spectra[0].size)
-    sound = spectra[..., 0] if spectra.shape[2] == 1 else np.vstack(powers)
-    answer = Network(stft, workers)(sound)
-    voices = Voices(answer.mask, answer.voice)
+    voices = Voices(*Network(stft, workers)(np.vstack(powers)))
     return None if voices.doubtful else voices
 
 

@@ -96,7 +96,7 @@ class Step(NamedTuple):
     def summed(self, outputs: Sequence[Array]) -> tuple[Array, float]:
         """The spectrum of all the Blocks' `outputs`, and what takes it to the recording's scale."""
         scale = self.blocks[0].channels.scale if self.blocks else 1.0
-        parts = list(outputs)
+        parts = [block.widened(output) for block, output in zip(self.blocks, outputs, strict=True)]
         for group, block in enumerate(self.blocks[1:], 1):
             parts[group] = parts[group] * np.float64(block.channels.scale / scale)
         parts += [] if self.unfiltered is None else [self.unfiltered / scale]

@@ -10,7 +10,8 @@ from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.dsp.wiener import band_gain, decision_directed_gain, direct_gain, discount_leakage
 from rankdef_cli.filters.block import Block
 from rankdef_cli.model.model import Model
-from rankdef_cli.network.network import Network
+from rankdef_cli.network.features import grid_for
+from rankdef_cli.network.layers import Network
 from rankdef_cli.parallel import Workers
 from rankdef_cli.settings import Settings
 
@@ -60,39 +61,33 @@ class Postfilter:
         self._network: Network | None = None
         self._channels: ChannelMap | None = None
 
-    def __call__(self, block: Block, estimates: Estimates, noise_psd: Array) -> tuple[Array, Array]:
-        """The gain for the beam, and the output with its treble. All are (bins, frames).
-
-        `noise_psd` is the beam's in the pauses.
-        """
-        settings, model, beam = self._settings, block.model, estimates.beam
+    def __call__(self, block: Block, estimates: Estimates, noise_psd: Array) -> Array:
+        """All are (bins, frames). `noise_psd` is the beam's in the pauses."""
+        settings, model = self._settings, block.model
         psds = estimates.speech_psd, estimates.residual_psd, noise_psd
-        wiener = self._wiener(model, beam, *psds)
+        wiener = self._wiener(model, estimates.beam, *psds)
         if settings.postfilter != "network":
-            return wiener, block.widened(beam * wiener)
+            return wiener
         if not self._network or block.channels != self._channels:  # the level is another
             self._network = Network(self._stft, self._workers, causal=settings.live)
             self._channels = block.channels
-        output, spatial = np.vstack([beam, block.treble]), len(block.channels.rows) > 1
-        answer = self._network(output, clues(block, estimates, noise_psd) if spatial else ())
-        gain = answer.mask[: len(beam)]  # the treble has no Model, and so no Wiener gain
+        powers, spatial = power(estimates.beam), len(block.channels.rows) > 1
+        mask, _ = self._network(powers, clues(block, estimates, noise_psd) if spatial else ())
+        if len(mask) > (top := len(grid_for(self._stft).bands)):
+            # Treble is kept as far as φ_S shows, while the octave below it holds a voice.
+            octave, above = slice(top // 2, top), slice(top, None)
+            kept = (powers[octave] * mask[octave] ** 2).sum(0) / (powers[octave].sum(0) + TINY)
+            shown = direct_gain(psds[0][above], psds[1][above], floor=0)
+            np.fmax(mask[above], np.minimum(shown**2, np.sqrt(kept)), out=mask[above])
         if spatial:
             # Live, both are late to open for a faint word, so the Wiener gain only raises the mask.
-            ratios, say = np.log(wiener / (gain + 1e-6)), np.minimum(_SAY * gain, _MOST_SAY)
-            gain *= np.exp(say * (ratios.clip(0) if settings.live else ratios))
-        floor = 10 ** (settings.gain_floor / 20)
-        np.maximum(answer.mask, floor, out=answer.mask)
+            ratios, say = np.log(wiener / (mask + 1e-6)), np.minimum(_SAY * mask, _MOST_SAY)
+            mask *= np.exp(say * (ratios.clip(0) if settings.live else ratios))
+        gain: Array = np.maximum(mask, 10 ** (settings.gain_floor / 20), out=mask)
         if block.voices:
             # A beam that misses its talker dulls them, so what was heard before it counts too.
-            np.maximum(gain, np.minimum(wiener, block.voices.cells), out=gain)
+            gain = np.maximum(gain, np.minimum(wiener, block.voices.cells))
         elif not settings.live:  # when in doubt, keep it
-            np.maximum(gain, np.sqrt(gain * wiener), out=gain)
-        if model.idle or model.unwanted_voices:
-            # The network keeps any voice, so where some are unwanted the Wiener gain has the lead.
-            np.minimum(2 * gain, wiener, out=gain)
-        output *= answer.mask
-        # What only the floor lets through keeps its phase.
-        angles = answer.angles * (1 - floor / (gain[: len(answer.angles)] + TINY)).clip(0)
-        output[: len(angles)] *= np.cos(angles) + 1j * np.sin(angles)
-        # Above the Model there is no beam, so an array's treble must fall as far as the bins below.
-        return gain, block.widened(output[: len(beam)]) if spatial else output
+            gain = np.maximum(gain, np.sqrt(gain * wiener))
+        # The network keeps any voice, so where some are unwanted the Wiener gain has the lead.
+        return np.minimum(2 * gain, wiener) if model.idle or model.unwanted_voices else gain

@@ -9,7 +9,8 @@ from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.finish.levelling import MOST_RAISED
 from rankdef_cli.finish.meter import OFFSET, k_response, mean_level
-from rankdef_cli.network.network import Network
+from rankdef_cli.network.features import grid_for
+from rankdef_cli.network.layers import Network
 
 _VOICED = 0.5  # the probability of a voice, without which the gain learns nothing
 _MOST_MADE_UP = 5.0  # dB
@@ -29,7 +30,7 @@ class GainControl:
     def __init__(self, stft: Stft, target: float | None, *, level: bool) -> None:
         """With no `target` in LUFS, it levels to the mean loudness so far."""
         self._stft, self._target, self._level = stft, target, level
-        self._network = Network(stft)
+        self._network, self._stride = Network(stft, causal=True), grid_for(stft).stride
         weighting = power(k_response(stft.frequencies, stft.rate)) * stft.density_scale
         self._weighting = weighting * stft.rate / stft.size
         self._unheard, self._unit = np.zeros(stft.history), 0.0
@@ -66,7 +67,7 @@ class GainControl:
 
     def _listen(self, samples: Array) -> None:
         stft, unheard = self._stft, np.concatenate([self._unheard, samples])
-        frames = stft.count(len(unheard)) // self._network.stride * self._network.stride
+        frames = stft.count(len(unheard)) // self._stride * self._stride
         self._unheard, self._unit = unheard[frames * stft.hop :], self._unit or abs(unheard).max()
         if not frames or not self._unit:
             return

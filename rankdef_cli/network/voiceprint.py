@@ -4,7 +4,6 @@ It takes each step and its neighbours to a vector. Their weighted sum over some 
 speech's voiceprint, so two prints join by addition. training/voiceprints.py is the same in torch.
 """
 
-import functools
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,7 +11,8 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.network.bands import grid_for
+from rankdef_cli.network.features import grid_for
+from rankdef_cli.network.layers import normalised, trained_weights
 
 WEIGHTS = Path(__file__).with_name("voiceprint.npz")
 HEARD = slice(3, 131)  # the bands from 70 to 3900 Hz, which every sample rate has
@@ -25,12 +25,6 @@ _HALF_SURE = 0.8  # seconds
 _FAINT = 0.01  # of the mean power, at which a step counts half
 
 
-@functools.cache
-def _weights() -> dict[str, Array]:
-    with np.load(WEIGHTS) as stored:
-        return {name: stored[name].astype(np.float32) for name in stored}
-
-
 def shapes_of(powers: Array) -> tuple[Array, Array]:
     """The spectral shape of each step of (..., steps, bands) powers, and how much it counts."""
     levels = powers.mean(-1, keepdims=True) + np.finfo(powers.dtype).tiny
@@ -40,12 +34,11 @@ def shapes_of(powers: Array) -> tuple[Array, Array]:
 
 def step_vectors(shapes: Array) -> Array:
     """(steps, bands) → (steps, SIZE)"""
-    weights, x = _weights(), shapes
+    weights, x = trained_weights(WEIGHTS), shapes
     for number, dilation in enumerate(DILATIONS):
         padded, taps = np.pad(x, ((dilation, dilation), (0, 0))), weights[f"layers.{number}.weight"]
         parts = (padded[k * dilation :][: len(x)] @ tap for k, tap in enumerate(taps.T))
-        x = np.maximum(sum(parts, weights[f"layers.{number}.bias"]), 0)
-        x /= np.sqrt(np.square(x).mean(1, keepdims=True) + 1e-5)
+        x = normalised(np.maximum(sum(parts, weights[f"layers.{number}.bias"]), 0))
     vectors: Array = x @ weights["exit.weight"].T + weights["exit.bias"]
     return vectors
 
@@ -61,7 +54,7 @@ class Voiceprint:
         grid = grid_for(stft)
         if not (frames := len(own) - len(own) % grid.stride):
             return cls()
-        pooled = np.exp(grid.pooled(powers.T)[:, HEARD])
+        pooled = np.exp(grid.pooled(powers[None, : len(grid.bands), :frames].mT)[0, :, HEARD])
         shapes, counts = shapes_of(pooled)
         seconds = counts * own[:frames].reshape(-1, grid.stride).sum(1) / stft.frame_rate
         return cls(seconds @ step_vectors(shapes), float(seconds.sum()))

@@ -397,7 +397,7 @@ def test_the_last_check_names_the_time_and_channel_of_lost_speech(monkeypatch):
     whole = Postfilter.__call__
 
     def without_the_second_side(self, block, *rest):
-        return [x * (0.03 if block.channels.rows == (1,) else 1) for x in whole(self, block, *rest)]
+        return whole(self, block, *rest) * (0.03 if block.channels.rows == (1,) else 1)
 
     monkeypatch.setattr(Postfilter, "__call__", without_the_second_side)
     with pytest.warns(

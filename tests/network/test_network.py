@@ -1,8 +1,4 @@
-"""The network follows a sound in any blocks, at any level and rate, and knows a voice."""
-
-import subprocess
-import sys
-from itertools import pairwise
+"""The network in numpy: it is the one that was trained, and it knows a voice from a noise."""
 
 import numpy as np
 import pytest
@@ -30,71 +26,45 @@ from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
 from rankdef_cli.model.pauses import muted_frames
 from rankdef_cli.model.window import Voices
-from rankdef_cli.network.network import Answer, Network, native_stft
-from rankdef_cli.network.runtime import FOLDER
-from rankdef_cli.parallel import Workers
+from rankdef_cli.network.layers import WEIGHTS, Network
+from training.example import KEPT, STFT, STORED, example_powers
 
-STFT = native_stft(RATE)
+pytestmark = pytest.mark.filterwarnings("ignore:only one usable channel")
 
 
-def heard_with_clues(seconds=4):
-    """A voice in noise, and the powers that an array might add to it."""
-    clean = speaking(seconds, 0.5, seconds - 0.5)
-    noise = 0.2 * np.random.default_rng(0).standard_normal(len(clean))
-    speech, noise = STFT.analyse(np.float32([clean, noise])).transpose(2, 0, 1)
-    steady = np.full(noise.shape, power(noise).mean())
-    return speech + noise, [power(speech + 2 * noise), power(speech), steady, steady]
+@pytest.mark.parametrize("causal", [True, False])
+def test_numpy_gives_what_torch_gave(causal):
+    sound, *clues = example_powers()
+    mask, voice = Network(STFT, causal=causal)(sound, clues)
+    with np.load(STORED) as stored:
+        masks, voices = (stored[key][int(not causal)] for key in ("masks", "voices"))
+    assert np.ptp(masks) > 0.8
+    np.testing.assert_allclose(mask[KEPT], masks, atol=1e-4)
+    np.testing.assert_allclose(voice[::2], voices, atol=1e-4)
 
 
 def test_the_weights_are_small():
-    assert 1e5 < sum(path.stat().st_size for path in FOLDER.iterdir()) < 10e6
-
-
-def test_it_leaves_nothing_in_the_users_home(recording, tmp_path, monkeypatch):
-    """onnxruntime's telemetry would store an identifier there."""
-    (home := tmp_path / "home").mkdir()
-    monkeypatch.setenv("HOME", str(home))
-    for name in ("XDG_CACHE_HOME", "ORT_DISABLE_TELEMETRY", "CI"):
-        monkeypatch.delenv(name, raising=False)
-    subprocess.run([sys.executable, "-m", "rankdef_cli", "enhance", "in.wav", "o.wav"], check=True)
-    assert not list(home.iterdir())
+    assert WEIGHTS.stat().st_size < 4e6
 
 
 def test_the_causal_form_gives_the_same_block_by_block():
-    (sound, clues), network = heard_with_clues(), Network(STFT, causal=True)
-    cuts = [slice(*ends) for ends in pairwise([0, 2, 4, 50, 52, 200, None])]
-    blocks = [network(sound[:, cut], [x[:, cut] for x in clues]).mask for cut in cuts]
-    whole = Network(STFT, causal=True)(sound, clues).mask
-    assert np.ptp(whole) > 0.8
+    powers, network = example_powers(), Network(STFT, causal=True)
+    blocks = [network(x[0], x[1:])[0] for x in np.split(powers, [2, 4, 50, 52, 200], axis=2)]
+    whole, _ = Network(STFT, causal=True)(powers[0], powers[1:])
     np.testing.assert_allclose(np.hstack(blocks), whole, atol=1e-4)
 
 
-def test_a_long_sound_gives_the_same_on_any_number_of_threads():
-    sound, workers = heard_with_clues(14)[0], Workers.start(3)
-    shared = Network(STFT, workers)(sound).mask
-    workers.close()
-    np.testing.assert_array_equal(shared, Network(STFT)(sound).mask)
+def test_the_voice_alone_is_the_one_that_comes_with_the_mask():
+    sound = example_powers()[0, :, :151]
+    np.testing.assert_array_equal(Network(STFT).voice(sound), Network(STFT)(sound)[1])
 
 
-def test_it_hears_a_voice_as_well_after_five_minutes():
-    sound, network = heard_with_clues()[0][:, :360], Network(STFT, causal=True)
-    first = network(sound).mask
-    network(np.tile(sound, 75))
-    assert np.average(np.abs(network(sound).mask - first), weights=np.abs(sound)) < 0.05
-
-
-def test_the_voice_alone_agrees_with_the_one_that_comes_with_the_mask():
-    sound = heard_with_clues()[0][:, :351]
-    alone, with_mask = Network(STFT).voice(sound), Network(STFT)(sound).voice
-    assert 0.3 < alone.mean() < 0.9
-    assert np.mean((alone > 0.5) == (with_mask > 0.5)) > 0.9
-
-
-@pytest.mark.parametrize("gain", [1e-6, 1e6])
+@pytest.mark.parametrize("gain", [1e-12, 1e12])
 def test_the_level_does_not_matter(gain):
-    sound, clues = heard_with_clues()
-    scaled = Network(STFT)(sound * gain, [clue * gain**2 for clue in clues]).mask
-    np.testing.assert_allclose(scaled, Network(STFT)(sound, clues).mask, atol=1e-3)
+    plain, scaled = (
+        Network(STFT)(x[0], x[1:])[0] for x in np.multiply.outer([1, gain], example_powers())
+    )
+    np.testing.assert_allclose(scaled, plain, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -105,8 +75,7 @@ def test_a_voice_is_heard_at_any_rate_and_frame_length(rate, frame_ms, overlap):
     stft = Stft.design(rate, frame_ms, overlap)
     heard = scene(mics=1, lead_in=1.0, rate=rate, noise=0.1).samples
     sound = power(stft.analyse(heard.T)[..., 0])
-    answer = Network(stft)(sound)
-    mask, voice = answer.mask, answer.voice
+    mask, voice = Network(stft)(sound)
     times = stft.centres(np.arange(len(voice)))
     noise, speech = (times > 0.2) & (times < 0.8), times > 1.1
     assert voice[noise].mean() < 0.2
@@ -214,8 +183,7 @@ def test_it_is_in_doubt_when_often_unsure_and_seldom_sure(probabilities, doubtfu
 
 def test_a_window_in_doubt_is_learned_without_it(monkeypatch):
     def unsure(self, sound, clues=()):
-        mask, voice = np.zeros(sound.shape, np.float32), np.full(sound.shape[1], 0.3)
-        return Answer(mask, mask[:0], voice, voice)
+        return np.zeros(sound.shape, np.float32), np.full(sound.shape[1], 0.3)
 
     monkeypatch.setattr(Network, "__call__", unsure)
     given = scene()

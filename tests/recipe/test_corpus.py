@@ -10,7 +10,7 @@ import soxr
 from scenes import RATE as VOICE_RATE
 from scenes import decibels, during, speaking
 
-from rankdef_cli.network.cells import CELLS, CLUES, FINE, pooling, spreading
+from training.cells import CELLS, CLUES, FINE, pooling, spreading
 from training.corpus import NARROW, RATE, Corpus, Sounds, files_of, store
 from training.prepare import prepare, without_hiss
 from training.rooms import Room, early, response

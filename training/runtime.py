@@ -1,4 +1,4 @@
-"""The exported parts of the network, run by onnxruntime. `training/model.py` has their layers."""
+"""The exported parts of the network, run by onnxruntime. `model.py` has their layers."""
 
 import functools
 import os
@@ -9,11 +9,9 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 
-FOLDER = Path(__file__).with_name("weights")
-
 
 @functools.cache
-def _session(name: str) -> Any:
+def _session(path: Path) -> Any:
     # Otherwise onnxruntime stores an identifier in the user's home, and reports to its makers.
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import onnxruntime
@@ -22,7 +20,7 @@ def _session(name: str) -> Any:
     options.intra_op_num_threads = 1  # rankdef's own threads share out the work
     options.enable_cpu_mem_arena = options.enable_mem_pattern = False  # they never give memory back
     return onnxruntime.InferenceSession(
-        (FOLDER / f"{name}.onnx").read_bytes(), options, providers=["CPUExecutionProvider"]
+        path.read_bytes(), options, providers=["CPUExecutionProvider"]
     )
 
 
@@ -32,8 +30,8 @@ class Part:
     Its last inputs are that memory, which starts as zeros, and its last outputs renew it.
     """
 
-    def __init__(self, name: str) -> None:
-        self._session = _session(name)
+    def __init__(self, path: Path) -> None:
+        self._session = _session(path)
         inputs = self._session.get_inputs()
         self._names = [one.name for one in inputs]
         self._memory = [np.zeros(x.shape, np.float32) for x in inputs if x.name.startswith("past")]

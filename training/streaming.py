@@ -1,14 +1,16 @@
-"""The network, for any STFT: a mask, and the probabilities of a voice and of music."""
+"""The exported network, for any STFT: a mask, and the probabilities of a voice and of music."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.linalg import power
 from rankdef_cli.dsp.stft import Stft
-from rankdef_cli.network.cells import (
+from rankdef_cli.parallel import Workers
+from training.cells import (
     CELLS,
     CLUES,
     FINE,
@@ -18,8 +20,7 @@ from rankdef_cli.network.cells import (
     pooling,
     spreading,
 )
-from rankdef_cli.network.runtime import Part
-from rankdef_cli.parallel import Workers
+from training.runtime import Part
 
 _FRAME_RATE = 4000 / FRAME_MS
 _NATIVE = 0.15  # the share by which a frame's length may differ from the network's own
@@ -43,10 +44,13 @@ def _sigmoid(logits: Array) -> Array:
     return np.asarray(0.5 + 0.5 * np.tanh(0.5 * logits))
 
 
-class Network:
+class Listener:
     """Follows one sound from call to call. It looks ahead only as far as a call's frames go."""
 
-    def __init__(self, stft: Stft, workers: Workers | None = None, *, causal: bool = False) -> None:
+    def __init__(
+        self, folder: Path, stft: Stft, workers: Workers | None = None, *, causal: bool = False
+    ) -> None:
+        """`folder` holds what `export` wrote."""
         self._workers, self._causal = workers or Workers(), causal
         width = stft.rate / stft.size / SPACING
         # Frames of nearly its own length sound like a voice that is a little higher or lower.
@@ -56,7 +60,9 @@ class Network:
         self._averaged = max(round(stft.frame_rate / _FRAME_RATE), 1)
         self._repeated = max(round(_FRAME_RATE / stft.frame_rate), 1)
         self.stride = STEP * self._averaged  # frames that fill whole steps
-        self._front, self._behind = Part("front"), Part("behind")
+        self._front, self._behind, self._ahead, self._back = (
+            Part(folder / f"{name}.onnx") for name in ("front", "behind", "ahead", "back")
+        )
 
     def __call__(self, sound: Array, clues: Sequence[Array] = ()) -> Answer:
         """`sound` is a spectrum or its powers, (bins, frames).
@@ -69,19 +75,19 @@ class Network:
             x, skip = chunks[number]
             if not self._causal:
                 later = [following[:_MARGIN] for following, _ in chunks[number + 1 :][:1]]
-                x = Part("ahead")(np.vstack([x, *later]))[0][: len(x)]
-            return [output[0] for output in Part("back")(x, skip)]
+                x = self._ahead(np.vstack([x, *later]))[0][: len(x)]
+            return [output[0] for output in self._back(x, skip)]
 
         parts = self._workers.map(decoded, range(len(chunks)))
         logits, angles, presence = (np.vstack(outputs) for outputs in zip(*parts, strict=True))
         bins, frames = sound.shape
         mask = spreading(bins, self._width).T @ self._in_frames(_sigmoid(logits), frames)
-        angles = angles[:frames, :bins].T if self._has_phases(sound) else mask[:0]
+        angles = angles[:frames, : bins if self._has_phases(sound) else 0].T
         voice, music = self._in_frames(_sigmoid(presence).repeat(STEP, 0), frames)
         return Answer(mask, angles, voice, music)
 
     def voice(self, sound: Array) -> Array:
-        """The probability of a voice in each frame, from the past alone, at a fifth of the cost."""
+        """The probability of a voice in each frame, by the first block alone, which is quick."""
         logits = np.vstack([logits[0] for *_, logits in self._encoded(sound, ())])
         return np.asarray(self._in_frames(_sigmoid(logits).repeat(STEP, 0), sound.shape[1])[0])
 
