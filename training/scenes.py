@@ -31,6 +31,7 @@ _SECONDS = 16.384
 _LIVE, _WIDE = 4, 5  # one scene in so many goes through `live`, and is at 48 kHz
 _MICS = {2: 0.38, 3: 0.1, 4: 0.28, 6: 0.12, 8: 0.12}
 _STEADY = 4.0  # seconds for which a beam's response to a talker is taken not to change
+_DROWNED = 0.12  # the share with a noise so loud and so direct that only a beam uncovers the voice
 _LEAD_IN = 1.5  # seconds
 _FRAME_ENERGY = 400  # of a voice with an RMS of 1 at 48 kHz, as the mixtures have
 
@@ -94,8 +95,8 @@ def _talk(
     return out
 
 
-def _from_a_spot(rng: Generator, room: Room, sound: Array) -> Array:
-    return unit(room.heard(rng, sound, rng.random((1, 3)) * room.size, 1)[0][:, : len(sound)])
+def _from_a_spot(rng: Generator, room: Room, sound: Array, echo: float = 1.0) -> Array:
+    return unit(room.heard(rng, sound, rng.random((1, 3)) * room.size, echo)[0][:, : len(sound)])
 
 
 def _noise(rng: Generator, corpus: Corpus, room: Room) -> Array:
@@ -164,6 +165,10 @@ def _recording(rng: Generator, corpus: Corpus, rate: int, *, told: bool) -> list
     sound, directs = np.split(_talk(rng, corpus, room, seats, start, echo), [mics])
     level = rms(sound)
     sound += _noise(rng, corpus, room) * level * decibels(-snr)
+    if rng.random() < _DROWNED:
+        loud = coloured(rng, corpus.noise.excerpt(rng, sound.shape[1], rate, 0.2), 3, rate=rate)
+        image = _from_a_spot(rng, room, loud, log_uniform(rng, 0.003, 0.3))
+        sound += image * level * decibels(rng.uniform(0, 20))
     if told and mics > 2 and rng.random() < 0.6:  # a voice that is given as noise
         radio = corpus.speech.excerpt(rng, sound.shape[1], rate, 0.1)
         sound += _from_a_spot(rng, room, radio) * level * decibels(rng.uniform(-10, 3))
