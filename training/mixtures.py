@@ -101,14 +101,14 @@ class Mixer:
         drive = chance.either(0.06, chance.log_uniform(0.3, 4), 1e-3)  # a radio's or a megaphone's
         return unit(torch.tanh(drive * dry) / drive.clamp(max=1)), tops
 
-    def _in_rooms(self, spectra: Tensor, odds: float) -> tuple[Tensor, Tensor]:
-        """As they are heard, and with only their early reflections."""
+    def _in_rooms(self, spectra: Tensor, odds: float, *windows: Tensor) -> list[Tensor]:
+        """As they are heard, and then with only what each of the `windows` leaves of the room."""
         chance = Chance(len(spectra), self._generator)
         responses = chance.rows(self._rooms)
         responses[:, 1:] *= chance.happens(odds)
-        whole, early = rfft(responses, LENGTH), rfft(responses * self._early, LENGTH)
+        whole = rfft(responses, LENGTH)
         spectra = spectra / whole[:, : LENGTH // 24].abs().square().mean(1, keepdim=True).sqrt()
-        return spectra * whole, spectra * early
+        return [spectra * whole, *(spectra * rfft(responses * x, LENGTH) for x in windows)]
 
     def _talkers(self) -> tuple[Tensor, Tensor]:
         """What is heard and wanted of them, (size, 2, LENGTH), and their highest frequency."""
@@ -119,7 +119,7 @@ class Mixer:
         gated[size:] |= chance.happens(0.7)[size:]
         dry *= torch.where(gated, chance.span(LENGTH), 1)
         dry[size:] *= decibels(chance.uniform(-15, 0))[size:]
-        pairs = irfft(torch.stack(self._in_rooms(rfft(dry), _IN_A_ROOM), 1))
+        pairs = irfft(torch.stack(self._in_rooms(rfft(dry), _IN_A_ROOM, self._early), 1))
         some = self._rng.permutation(size)[:seconds].tolist()
         for first, second in zip(some, pairs[size:], strict=True):
             pairs[first] += second

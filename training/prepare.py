@@ -17,7 +17,7 @@ from rankdef_cli.dsp import Array
 from rankdef_cli.dsp.stft import Stft
 from training.corpus import NARROW, RATE, store
 from training.shaping import sound_of, spectrum_of
-from training.sources import Source
+from training.sources import ESC, Source
 
 _PIECE = 60 * RATE  # samples in a file of the corpus
 _HELD_OUT = 12  # one voice or sound in so many, if a source has so many
@@ -53,7 +53,7 @@ def _utterance(rng: Generator, clip: Array) -> Array:
 def _pieces(rng: Generator, source: Source, paths: Sequence[Path]) -> Iterator[Array]:
     """The files of one voice or sound, joined into pieces of about a minute."""
     clips, left = list[Array](), int(source.most * RATE)
-    continuous = "Drone" in str(source.origin)  # its clips were cut into seconds
+    continuous = source.origin == ESC  # its clips were cut into seconds
     for path in paths if continuous else [paths[x] for x in rng.permutation(len(paths))]:
         try:
             clip = decoded(path)

@@ -9,7 +9,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-_ESC, _ESC_LICENCES = "saraalemadi/DroneAudioDataset", "maheshxr/ECS-50"
+ESC, _ESC_LICENCES = "saraalemadi/DroneAudioDataset", "maheshxr/ECS-50"
 _MEASURED_ON = {"42139", "211527", "208030", "54505", "59324", "159347"}  # Freesound's numbers
 
 
@@ -61,7 +61,7 @@ def recordings(source: Source, origin: str, downloads: Path) -> dict[str, list[P
         match = re.search(f"(?:{source.files})$", path.relative_to(folder).as_posix())
         if match and path.is_file():
             groups[re.sub(r"[^A-Za-z0-9-]", "-", "-".join(match.groups())) or "all"].append(path)
-    if origin == _ESC:
+    if origin == ESC:
         free = _free_esc_clips(downloads)
         return {name: paths for name, paths in groups.items() if name in free}
     return groups

@@ -30,6 +30,7 @@ from rankdef_cli.io.audio.source import Description, Source
 from rankdef_cli.io.audio.video import OPTIONS, Video
 from rankdef_cli.io.audio.wav_writing import Write
 from rankdef_cli.io.signature import signature
+from rankdef_cli.io.spool import spans
 
 _MUXERS = {"MP3": "mp3", "Opus": "opus", "Ogg": "ogg", "FLAC": "flac", "M4A": "mp4"}
 _PCM = {"PCM_16": "pcm_s16le", "PCM_24": "pcm_s24le", "PCM_32": "pcm_s32le", "FLOAT": "pcm_f32le"}
@@ -86,8 +87,8 @@ class Encoded:
         self._write, media = None, Media(View.of(self._file))
         source = media_source(self._path, media, self._stack, lambda _: None, counted=False)
         lead = round(self._video.silence * source.rate) if self._video else 0
-        for start in range(0, lead, _BLOCK):
-            source.read(min(_BLOCK, lead - start))
+        for start, stop in spans(lead):
+            source.read(stop - start)
         return (block[:, 0].astype(float) for block in source.blocks(_BLOCK)), source.rate
 
     @contextmanager
@@ -222,8 +223,8 @@ def _encoder(
                     output.mux(sound.encode(frame))
 
         lead = round(video.silence * rate) if video else 0
-        for start in range(0, lead, _BLOCK):
-            write(np.zeros(min(_BLOCK, lead - start), "f4" if subtype in (None, "FLOAT") else "i4"))
+        for start, stop in spans(lead):
+            write(np.zeros(stop - start, "f4" if subtype in (None, "FLOAT") else "i4"))
         try:
             yield write
         except BaseException:

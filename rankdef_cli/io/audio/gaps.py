@@ -11,6 +11,7 @@ import numpy as np
 
 from rankdef_cli.dsp import Array
 from rankdef_cli.errors import Warn
+from rankdef_cli.io.spool import spans
 
 # All in seconds.
 _LASTING = 1.0  # for which a lag is compared with the one before it
@@ -19,12 +20,11 @@ _MOST_DRIFT = 0.1
 STEP_BACK = 0.5  # a clock that goes back by more has started anew
 _ODD_GAP = 60.0
 _MOST_SILENCE = 20  # times the sound so far, which the gaps together may add to the longest
-_PIECE = 1 << 16  # samples
 
 
 def silence(count: int, channels: int) -> Iterator[Array]:
-    for start in range(0, count, _PIECE):
-        yield np.zeros((min(_PIECE, count - start), channels), np.float32)
+    for start, stop in spans(count):
+        yield np.zeros((stop - start, channels), np.float32)
 
 
 def _with_lags_ahead(
